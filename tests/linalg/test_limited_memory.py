@@ -14,8 +14,8 @@ def pairs(seed, count):
     return [(s, positive_definite(seed + i, N) @ s) for i, s in enumerate(normal(seed, count, N))]
 
 
-def push(history, s, y, known=None):
-    return history.push(s, y, float(s @ y), float(y.norm()), known)
+def push(history, s, y, gradients=None):
+    history.push(s, y, float(s @ y), float(y.norm()), gradients)
 
 
 def two_loop(pairs, g):
@@ -34,10 +34,11 @@ def two_loop(pairs, g):
 def test_the_compact_form_equals_the_two_loop_recursion(seed, size, reuse):
     history, g, seen = LimitedMemory({}, size), normal(seed + 1, N), []
     for s, y in pairs(seed, 12):
-        projection = push(history, s, y, (history.project(g), g + y) if reuse else None)
-        g, seen = g + y, [*seen, (s, y)][-size:]
-        torch.testing.assert_close(history.apply(g, projection), two_loop(seen, g))
-        torch.testing.assert_close(history.apply(y), s)  # the secant equation
+        before, g, seen = g, g + y, [*seen, (s, y)][-size:]
+        push(history, s, y, (before, g) if reuse else None)
+        torch.testing.assert_close(history.direction(g), -two_loop(seen, g))
+        resumed = LimitedMemory(history.saved(), size)
+        torch.testing.assert_close(resumed.direction(y), -s)  # the secant equation
 
 
 @given(seeds)
@@ -46,11 +47,12 @@ def test_full_memory_with_a_fixed_first_matrix_equals_bfgs(seed):
     for s, y in pairs(seed, 10):
         push(history, s, y)
         bfgs_update(W, s, y)
-        torch.testing.assert_close(history.apply(g, gamma=0.3), W @ g)
+        history.gamma = 0.3
+        torch.testing.assert_close(history.direction(g), -W @ g)
 
 
 def test_another_size_starts_afresh():
-    state = {}
-    push(LimitedMemory(state, 3), *pairs(0, 1)[0])
+    push(history := LimitedMemory({}, 3), *pairs(0, 1)[0])
+    state = history.saved()
     assert len(LimitedMemory(state, 3)) == 1
     assert len(LimitedMemory(state, 4)) == 0

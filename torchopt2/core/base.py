@@ -1,8 +1,6 @@
 """What every optimizer of the package has: checked options, a report and checkpoints."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -12,7 +10,6 @@ from torch.optim.optimizer import ParamsT
 from torchopt2.core import checkpoint, options
 from torchopt2.core.report import Report, Status
 
-Listener = Callable[[], bool]  # called after each accepted iteration; True ends the step
 _RUN = "run"
 
 
@@ -82,14 +79,6 @@ class BaseOptimizer(torch.optim.Optimizer):
             products=run["products"],
             **run["details"],
         )
-
-    @contextmanager
-    def _listening(self, listener: Listener) -> Iterator[None]:
-        self._transient["listener"] = listener
-        try:
-            yield
-        finally:
-            self._transient.pop("listener", None)
 
     def _header(self) -> dict[str, Any]:
         method = next(c for c in type(self).__mro__ if c.__module__.startswith("torchopt2.")).__name__

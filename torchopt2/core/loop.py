@@ -1,13 +1,13 @@
 """The one iteration loop: propose a move, and commit it only when it has been accepted."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import frameworks, options, stopping
@@ -48,8 +48,7 @@ class Iteration:
         return abs(self.point.loss - self.previous_loss) > 100 * self.objective.eps * abs(self.point.loss)
 
 
-@dataclass(frozen=True)
-class Secant:
+class Secant(NamedTuple):
     """An accepted move: s = x₊ − x and y = g₊ − g, both from the same closure."""
 
     point: Point
@@ -58,6 +57,12 @@ class Secant:
     sy: float
     s_norm: float
     y_norm: float
+
+    @classmethod
+    def between(cls, old: Point, new: Point) -> "Secant":
+        s, y = new.x - old.x, new.grad - old.grad
+        sy, ss, yy = read(s.dot(y), s.dot(s), y.dot(y))
+        return cls(new, s, y, sy, math.sqrt(ss), math.sqrt(yy))
 
     @property
     def is_curved(self) -> bool:
@@ -219,17 +224,17 @@ class IterativeOptimizer(BaseOptimizer):
 
     def _commit(self, iteration: Iteration, new: Point) -> None:
         run, old, objective = self._run, iteration.point, iteration.objective
-        s, y = new.x - old.x, new.grad - old.grad
-        sy, s_norm, y_norm = read(s.dot(y), vector_norm(s), vector_norm(y))
+        secant = Secant.between(old, new)
+        s = secant.s
         _, grad_norm, grad_max = self._stationarity(new, iteration.options)
         progressed = new.loss != old.loss or grad_norm < run["least_grad_norm"]
-        change = {"x": s_norm, "relative_x": math.inf, "loss": abs(new.loss - old.loss)}
+        change = {"x": secant.s_norm, "relative_x": math.inf, "loss": abs(new.loss - old.loss)}
         if stopping.is_near(run, iteration.options, grad_max, change["loss"], s.dtype):
             change["x"], change["relative_x"] = read(
                 s.abs().max(), (s / new.x.abs().clamp(min=1)).abs().max()
             )
         run["memory"] = {}  # An interrupt inside an in-place update must cost the history, not corrupt it.
-        self._learn(iteration, Secant(new, s, y, sy, s_norm, y_norm))
+        self._learn(iteration, secant)
         objective.accepted = new
         run.update(
             memory=iteration.memory,
@@ -260,6 +265,15 @@ class IterativeOptimizer(BaseOptimizer):
             if self._is_saddle(objective, point, settings):
                 return
         run["status"] = status.name
+
+    @contextmanager
+    def _listening(self, listener: Callable[[], bool]) -> Iterator[None]:
+        """Call `listener` after each accepted iteration. True ends the step."""
+        self._transient["listener"] = listener
+        try:
+            yield
+        finally:
+            self._transient.pop("listener", None)
 
     def _ranks(self) -> Ranks:
         """Found at the first step, since a framework may wrap the model after it builds the optimizer."""

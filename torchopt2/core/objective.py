@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torchopt2.core.closure import EXAMPLE, Call, Caller, Closure
 from torchopt2.core.ranks import Ranks
@@ -47,11 +46,11 @@ class Point:
 
 
 def read(*scalars: Tensor | float) -> list[float]:
-    """Bring scalars to the host in one transfer."""
+    """Bring scalars to the host in one transfer, from the device of the first."""
+    if getattr(scalars[0], "is_cpu", False):
+        return list(map(float, scalars))
     tensors = [s for s in scalars if isinstance(s, Tensor)]
-    if not tensors or tensors[0].is_cpu:
-        return [float(s.item() if isinstance(s, Tensor) else s) for s in scalars]
-    values = iter(torch.stack(tensors).tolist())
+    values = iter(torch.stack([t.to(tensors[0].device) for t in tensors]).tolist() if tensors else ())
     return [float(next(values) if isinstance(s, Tensor) else s) for s in scalars]
 
 
@@ -191,15 +190,15 @@ class Objective:
         retain = retain and not self.chunked
         with nullcontext() if first else self._replay.again():
             call = self._call(gradient, retain, self._replay if first else None)
-        loss = call.loss.to(x.device) if isinstance(call.loss, Tensor) else call.loss
         if call.grad is None:
-            point = Point(x, read(loss)[0])
+            point = Point(x, float(call.loss))
         else:
             g = call.grad if first else self.restrict(call.grad)
             slope = math.nan if along is None else g.dot(along)
-            value, norm, largest, slope, opaque, masked = read(
-                loss, vector_norm(g), vector_norm(g, math.inf), slope, call.opaque, call.masked
+            square, low, high, value, slope, opaque, masked = read(
+                g.dot(g), *g.aminmax(), call.loss, slope, call.opaque, call.masked
             )
+            norm, largest = math.sqrt(square), max(high, -low)
             # The squares in the norm can overflow or underflow where the entries do not.
             point = Point(x, value, g, norm if largest <= norm < math.inf else largest, largest, slope)
             if first:

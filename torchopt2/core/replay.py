@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -76,9 +76,12 @@ class Replay:
         self._random = [(source, state) for source, state in self._random if not _same(state, source[0]())]
         self._after = [(buffer, buffer.clone()) for buffer, _ in self._before]
 
+    def again(self) -> AbstractContextManager[None]:
+        """The context of a later evaluation."""
+        return self._rewound() if self._random or self._before else nullcontext()
+
     @contextmanager
-    def again(self) -> Iterator[None]:
-        """Run a later evaluation."""
+    def _rewound(self) -> Iterator[None]:
         now = [(source, source[0]()) for source, _ in self._random]
         try:
             for (_, set_state), state in self._random:

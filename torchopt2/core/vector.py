@@ -36,6 +36,8 @@ class ParameterVector:
         self.dtype: torch.dtype = reduce(torch.promote_types, dtypes, torch.float32)
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)  # of the coarsest parameter
         self._rounds = dtypes != {self.dtype}
+        plain = not self._rounds and all(p.is_contiguous() for p in self._storage)
+        self._flat = [p.view(-1) for p in self._storage] if plain else None
 
     def read(self) -> Tensor:
         """A copy of the current parameters."""
@@ -43,8 +45,11 @@ class ParameterVector:
 
     def write(self, x: Tensor) -> Tensor:
         """Set the parameters, and return what they now hold: `x` rounded to their dtypes."""
+        if self._flat is not None:
+            torch.split_with_sizes_copy(x, self.sizes, out=self._flat)
+            return x
         for target, piece in zip(self._storage, x.split_with_sizes(self.sizes), strict=True):
-            target.copy_(piece if target.ndim == 1 else piece.view_as(target))
+            target.copy_(piece.view_as(target))
         return self.read() if self._rounds else x
 
     def join(self, tensors: Sequence[Tensor | None]) -> Tensor:

@@ -89,6 +89,8 @@ class Watcher(TorchFunctionMode):
 
 def _root(outputs: Tensor | Sequence[Tensor], seeds: Tensor | Sequence[Tensor | None] | None) -> Tensor:
     """The scalar whose gradient a backward call computes."""
+    if seeds is None and isinstance(outputs, Tensor) and not outputs.ndim:
+        return outputs
     outputs = [outputs] if isinstance(outputs, Tensor) else outputs
     seeds = [seeds] * len(outputs) if seeds is None or isinstance(seeds, Tensor) else seeds
     terms = [y if seed is None else y * seed.detach() for y, seed in zip(outputs, seeds, strict=True)]

@@ -9,6 +9,7 @@ We keep R⁻¹ rather than R. Dropping the oldest pair then only deletes a row a
 adds one column, so the small matrices can stay in the ring buffer's order and nothing is ever shifted.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,91 +18,85 @@ from torch import Tensor
 
 
 class LimitedMemory:
-    """A view of a history that lives in the dictionary `state`, which starts empty."""
+    """A ring of `size` pairs. It goes on, in place, from `saved`, unless that is empty or of another size.
 
-    def __init__(self, state: dict[str, Any], size: int) -> None:
-        if "pairs" in state and len(state["pairs"]) != 2 * size:
-            del state["pairs"]
-        self._state = state
-        self._size = size
+    Attributes:
+        gamma: the first matrix is γ·I. `push` sets it to s·y / y·y.
+    """
+
+    def __init__(self, saved: Mapping[str, Any], size: int) -> None:
+        self._size, self._pushed, self.gamma = size, 0, 1.0
+        self._projected: tuple[Tensor, Any] | None = None
+        if saved and len(saved["pairs"]) == 2 * size:
+            self._pushed, self.gamma = saved["pushed"], saved["gamma"]
+            self._tensors = {name: saved[name] for name in ("pairs", "R_inverse", "YY")}
+            self._take_views()
 
     def __len__(self) -> int:
-        return min(self._state["pushed"], self._size) if "pairs" in self._state else 0
+        return min(self._pushed, self._size)
 
-    @property
-    def gamma(self) -> float:
-        """The first matrix is γ·I, with γ = s·y / y·y of the newest pair unless it is set."""
-        return float(self._state["gamma"])
+    def saved(self) -> dict[str, Any]:
+        return {**self._tensors, "pushed": self._pushed, "gamma": self.gamma} if self._pushed else {}
 
-    @gamma.setter
-    def gamma(self, value: float) -> None:
-        self._state["gamma"] = value
+    def _take_views(self) -> None:
+        """Of the parts in use. The rows are s₀, y₀, s₁, y₁, …"""
+        k, tensors = len(self), self._tensors
+        self._rows = tensors["pairs"][: 2 * k]
+        self._columns, self._pairs = self._rows.T, _small(self._rows)
+        self._R_inverse, self._YY = _small(tensors["R_inverse"])[:k, :k], _small(tensors["YY"])[:k, :k]
+        self._weights = self._rows.new_empty(2 * k)
+        self._of_S, self._of_Y = _small(self._weights)[::2], _small(self._weights)[1::2]
 
-    def _rows(self) -> Tensor:
-        """s₀, y₀, s₁, y₁, … as the rows of one matrix."""
-        rows: Tensor = self._state["pairs"]
-        return rows if (k := len(self)) == self._size else rows[: 2 * k]
-
-    def _matrices(self) -> tuple[Any, Any]:
-        """The parts in use of R⁻¹ and YY'."""
-        k = len(self)
-        return _small(self._state["R_inverse"])[:k, :k], _small(self._state["YY"])[:k, :k]
-
-    def project(self, g: Tensor) -> Tensor:
-        """s₀·g, y₀·g, s₁·g, y₁·g, …: the first of the two passes over the history."""
-        return self._rows().mv(g) if len(self) else g.new_zeros(0)
+    def _project(self, g: Tensor) -> Any:
+        """s₀·g, y₀·g, s₁·g, y₁·g, …: the first of the two passes over the history. The last one is kept."""
+        if self._projected is None or self._projected[0] is not g:
+            self._projected = (g, _small(self._rows.mv(g)))
+        return self._projected[1]
 
     @np.errstate(all="ignore")
-    def apply(self, g: Tensor, projection: Tensor | None = None, gamma: float | None = None) -> Tensor:
-        """W·g, starting from γ·I. By default γ is `self.gamma`."""
-        if not len(self):
-            return g * (1.0 if gamma is None else gamma)
-        gamma = self.gamma if gamma is None else gamma
-        R_inverse, YY = self._matrices()
-        weights = self.project(g) if projection is None else projection.clone()
-        w = _small(weights)  # S·g and Y·g, which make way for the weights of S' and Y'
-        a = R_inverse @ w[::2]
-        w[::2] = (a + gamma * (YY @ a - w[1::2])) @ R_inverse
-        w[1::2] = -gamma * a
-        return torch.addmv(g, self._rows().t(), weights, beta=gamma)
+    def direction(self, g: Tensor) -> Tensor:
+        """−W·g."""
+        if not self._pushed:
+            return -self.gamma * g
+        gamma, projection = self.gamma, self._project(g)
+        a = self._R_inverse @ projection[::2]
+        self._of_S[:] = (a + gamma * (self._YY @ a - projection[1::2])) @ self._R_inverse
+        self._of_Y[:] = -gamma * a
+        return torch.addmv(g, self._columns, self._weights, beta=-gamma, alpha=-1)
 
     @np.errstate(all="ignore")
     def push(
-        self, s: Tensor, y: Tensor, sy: float, y_norm: float, known: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor | None:
+        self, s: Tensor, y: Tensor, sy: float, y_norm: float, gradients: tuple[Tensor, Tensor] | None = None
+    ) -> None:
         """Add a pair with s·y > 0 in place of the oldest.
 
-        `known` is (the projection of g, g₊) for y = g₊ − g. The pair's inner products then follow from the
-        projection of g₊, which is returned for the next `apply`; that saves a third pass.
+        Given `gradients` (g, g₊) with y = g₊ − g, the pair's inner products are differences of the
+        projections that `direction` needs anyway, which saves a third pass.
         """
-        state, size = self._state, self._size
-        if "pairs" not in state:
-            state.update(pairs=s.new_zeros(2 * size, len(s)), pushed=0)
-            state.update(R_inverse=s.new_zeros(size, size), YY=s.new_zeros(size, size))
-        slot = state["pushed"] % size
-        state["pushed"] += 1
-        self.gamma = sy / y_norm / y_norm
-        scale = sy**-0.5
-        torch.mul(s, scale, out=state["pairs"][2 * slot])
-        torch.mul(y, scale, out=state["pairs"][2 * slot + 1])
+        size, slot, scale = self._size, self._pushed % self._size, sy**-0.5
+        before = self._project(gradients[0]) if gradients and self._pushed else None
+        if not self._pushed:
+            shapes = {"pairs": (2 * size, len(s)), "R_inverse": (size, size), "YY": (size, size)}
+            self._tensors = {name: s.new_zeros(shape) for name, shape in shapes.items()}
+        self._pushed, self.gamma, self._projected = self._pushed + 1, sy / y_norm / y_norm, None
+        if self._pushed <= size:
+            self._take_views()
+        pair = self._pairs[2 * slot : 2 * slot + 2]
+        pair[0], pair[1] = _small(s), _small(y)
+        pair *= scale
 
-        if known is None:
-            projection, products = None, scale * _small(self.project(y))
-        else:
-            before, projection = _small(known[0]), self.project(known[1])
-            products = _small(projection.clone())
+        products = 1.0 * self._project(gradients[1] if gradients else y)  # a copy, in either library
+        if before is not None:
             products[: len(before)] -= before
-            products *= scale
-        Sy, Yy = products[::2], products[1::2]
-        R_inverse, YY = self._matrices()
-        YY[slot] = YY[:, slot] = Yy
+        products *= scale
+        R_inverse, YY = self._R_inverse, self._YY
+        YY[slot] = YY[:, slot] = products[1::2]
         YY[slot, slot] = y_norm / sy * y_norm
         R_inverse[slot] = 0  # the oldest pair's column has no other entry
-        R_inverse[:, slot] = -(R_inverse @ Sy)
+        R_inverse[:, slot] = -(R_inverse @ products[::2])
         R_inverse[slot, slot] = 1
-        return projection
 
 
 def _small(tensor: Tensor) -> Any:
-    """On the CPU, a NumPy view: at this size the cost is all in the calls, and NumPy's are cheaper."""
+    """On the CPU, a NumPy view: outside the two passes the cost is in the calls, and NumPy's are cheaper."""
     return tensor.numpy() if tensor.is_cpu else tensor

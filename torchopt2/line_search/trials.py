@@ -27,11 +27,21 @@ class Trials:
         self.line = line
         self.c1 = c1
         self.remaining = max_trials
-        self.resolution = line.resolution
         self.origin = self.best = Point(0.0, 0.0, line.slope0)
-        # A step under the resolution would only evaluate the origin again.
-        self.first = min(max(t, self.resolution, math.ulp(0.0)), LONGEST_STEP)
-        self.longest = min(REACH * self.first, LONGEST_STEP)
+        self.proposed = min(max(t, math.ulp(0.0)), LONGEST_STEP)
+
+    @property
+    def resolution(self) -> float:
+        return self.line.resolution
+
+    @property
+    def first(self) -> float:
+        """The proposed step, unless that is so short that it would only evaluate the origin again."""
+        return min(max(self.proposed, self.resolution), LONGEST_STEP)
+
+    @property
+    def longest(self) -> float:
+        return min(REACH * self.first, LONGEST_STEP)
 
     @property
     def best_step(self) -> float | None:

@@ -26,14 +26,17 @@ class _WolfeSearch(LineSearch):
     def __call__(self, line: Line, t: float) -> float | None:
         trials = Trials(line, t, self.max_trials, self.c1)
         interval = Interval(trials, trials.origin)
-        step: float | None = trials.first
-        while step is not None and trials.remaining:
-            trial = trials.value_and_slope(step)
-            if self._accepts(trials, trial):
-                return step
+        # Most searches end with the proposed step, and need not ask the line for its resolution.
+        trial = trials.value_and_slope(trials.proposed)
+        if not self._accepts(trials, trial) and trial.t < trials.first and trials.remaining:
+            trial = trials.value_and_slope(trials.first)
+        while not self._accepts(trials, trial):
             interval.add(trial, too_high=self._too_high(interval, trial))
             step = interval.safeguard(self._guess(interval))
-        return trials.best_step
+            if step is None or not trials.remaining:
+                return trials.best_step
+            trial = trials.value_and_slope(step)
+        return trial.t
 
     @abstractmethod
     def _accepts(self, trials: Trials, trial: Point) -> bool: ...

@@ -50,8 +50,6 @@ class FixedRateOptimizer(BaseOptimizer):
         run.update(
             status=Status.RUNNING.name, loss=value, grad_norm=grad_norm, iterations=run["iterations"] + 1
         )
-        if (listener := self._transient.get("listener")) is not None:
-            listener()
         return loss
 
     def _evaluate(self, closure: Closure) -> Any:
@@ -104,8 +102,6 @@ class FixedRateOptimizer(BaseOptimizer):
         has_loss = isinstance(loss, float) or (isinstance(loss, Tensor) and loss.numel() == 1)
         if has_loss:
             scalars.append(loss.reshape(()) if isinstance(loss, Tensor) else loss)
-        if not scalars[0].is_cpu:
-            scalars = [s.to(scalars[0].device) if isinstance(s, Tensor) else s for s in scalars]
         values = read(*scalars)
         value = values.pop() if has_loss else math.nan
         grad_norm = math.hypot(*values)

@@ -1,6 +1,5 @@
 """Limited-memory BFGS (Nocedal, 1980)."""
 
-from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -69,39 +68,28 @@ class LBFGS(SearchingOptimizer):
         point, settings = iteration.point, iteration.options
         if iteration.previous_loss is not None and point.loss > OVERFITTED * iteration.previous_loss >= 0:
             iteration.memory.clear()
-        history = LimitedMemory(iteration.memory, settings["history_size"])
-        if not history:
+        if not (history := _history(iteration)):
             g = self._stationarity(point, settings)[0]
             ray = self._ray(iteration, -g)
             if settings["line_search"] is None:  # torch's rule
                 return self._search(iteration, ray, min(1, 1 / float(g.abs().sum())))
             return self._search(iteration, ray, self._first_step(iteration, ray))
-        if (box := settings.get("box")) is None:
-            d = history.apply(point.grad, self._projection(history, point)).neg_()
-        else:
-            d = _two_metric_direction(history, point, box)
+        box = settings.get("box")
+        d = history.direction(point.grad) if box is None else _two_metric_direction(history, point, box)
         return self._search(iteration, self._ray(iteration, d))
 
     def _learn(self, iteration: Iteration, secant: Secant) -> None:
-        history = LimitedMemory(iteration.memory, iteration.options["history_size"])
+        history = secant.point.notes["history"] = _history(iteration)
         if (box := iteration.options.get("box")) is not None:
             secant = _among_free_entries(secant, box)
         if not secant.is_curved:
             return
-        adapts = history and iteration.options["line_search"] is not None
-        gamma = _next_gamma(history.gamma, iteration.details["step_length"], secant) if adapts else None
-        known = None if box else (self._projection(history, iteration.point), secant.point.grad)
-        secant.point.notes["projection"] = history.push(secant.s, secant.y, secant.sy, secant.y_norm, known)
-        if gamma is not None:
-            history.gamma = gamma
-
-    @staticmethod
-    def _projection(history: LimitedMemory, point: Point) -> Tensor:
-        """The history's products with the gradient at a point, computed once."""
-        if not history or "projection" not in point.notes:
-            point.notes["projection"] = history.project(point.grad)
-        projection: Tensor = point.notes["projection"]
-        return projection
+        gamma, adapts = history.gamma, len(history) > 0 and iteration.options["line_search"] is not None
+        gradients = None if box else (iteration.point.grad, secant.point.grad)
+        history.push(secant.s, secant.y, secant.sy, secant.y_norm, gradients)
+        if adapts:
+            history.gamma = _next_gamma(gamma, iteration.details["step_length"], secant)
+        iteration.memory.update(history.saved())
 
     # With bounds, the start, the gradient and the search path are all projected onto the box.
 
@@ -131,6 +119,15 @@ class LBFGS(SearchingOptimizer):
         return ProjectedRay(iteration.objective, iteration.point, d, box)
 
 
+def _history(iteration: Iteration) -> LimitedMemory:
+    """The memory as a history. Within a step it is handed from point to point, with its last projection."""
+    notes = iteration.point.notes
+    if not iteration.memory or "history" not in notes:
+        notes["history"] = LimitedMemory(iteration.memory, iteration.options["history_size"])
+    history: LimitedMemory = notes["history"]
+    return history
+
+
 def _next_gamma(gamma: float, t: float, secant: Secant) -> float:
     """Rescale γ by the step that would have been best, and keep it between s·y / y·y and s·s / s·y.
 
@@ -146,11 +143,11 @@ def _among_free_entries(secant: Secant, box: Box) -> Secant:
     """Without the entries that stayed on a bound, the pair is one of the free entries' own Hessian."""
     x = secant.point.x
     y = secant.y.masked_fill((secant.s == 0) & ((x == box.low) | (x == box.high)), 0)
-    return replace(secant, y=y, y_norm=float(y.norm()))
+    return secant._replace(y=y, y_norm=float(y.norm()))
 
 
 def _two_metric_direction(history: LimitedMemory, point: Point, box: Box) -> Tensor:
     """−γ·g for the entries that it would carry to a bound, and −W·g among the rest (Bertsekas, 1982)."""
     plain = -history.gamma * point.grad
     active = box.blocks(point.x + plain, plain)
-    return torch.where(active, plain, -history.apply(point.grad.masked_fill(active, 0)))
+    return torch.where(active, plain, history.direction(point.grad.masked_fill(active, 0)))

@@ -1,9 +1,9 @@
 """The objective along a direction, in the form that a line search asks for."""
 
 import math
+from functools import cached_property
 
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torchopt2.core.objective import BudgetSpentError, Objective, Point, read
 from torchopt2.curvature.hessian import Hessian
@@ -21,14 +21,16 @@ class Ray:
         self.objective = objective
         self.start = start
         self.d = objective.restrict(d)
-        self.slope0, overlap, square = read(
-            start.grad.dot(self.d), vector_norm(start.x * self.d, 1), self.d.dot(self.d)
-        )
-        extent = overlap / square if square > 0 else 0.0  # the t that moves the entries by their own size
-        self.resolution = objective.vector.eps * extent / 4 if extent < math.inf else 0.0
+        self.slope0 = float(start.grad.dot(self.d))
         self._noise = _NOISE * objective.eps * abs(start.loss)
         self._points: dict[float, Point] = {}
         self._wall = math.inf  # the gradient is known not to be finite from here on
+
+    @cached_property
+    def resolution(self) -> float:
+        overlap, square = read((self.start.x * self.d).abs().sum(), self.d.dot(self.d))
+        extent = overlap / square if square > 0 else 0.0  # the t that moves the entries by their own size
+        return self.objective.vector.eps * extent / 4 if extent < math.inf else 0.0
 
     def position(self, t: float) -> tuple[Tensor, Tensor]:
         """x(t) and its derivative in t."""

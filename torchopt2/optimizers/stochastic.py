@@ -163,8 +163,9 @@ def _heavy_ball(steps: list[Tensor], states: States, momentum: float, dampening:
         else:
             state["momentum_buffer"] = step.clone()
     if old:
-        # As a plain number, the momentum would be rounded to the buffers' dtype.
-        torch._foreach_mul_(old, torch.scalar_tensor(momentum, dtype=torch.float64, device="cpu"))
+        # A plain number would be rounded to 16-bit buffers' dtype, and a wider tensor cast for each buffer.
+        dtype = torch.float64 if any(b.dtype == torch.float64 for b in old) else torch.float32
+        torch._foreach_mul_(old, torch.scalar_tensor(momentum, dtype=dtype, device="cpu"))
         torch._foreach_add_(old, incoming, alpha=1 - dampening)
     return [state["momentum_buffer"] for state in states]
 
