@@ -28,21 +28,18 @@ class ShiftedCholesky:
     def __init__(self, gram: Tensor, shift: Tensor | float) -> None:
         diagonal = gram.diagonal().clone()
         limits = torch.finfo(gram.dtype)
-        self.exact = True
         for attempt in range(12):  # a factor of 100 each, from one rounding to past the diagonal itself
             extra = 0 if attempt == 0 else (diagonal + limits.tiny) * (limits.eps * 100.0**attempt)
             gram.diagonal().copy_(diagonal + shift + extra)
-            # The transposed view is in the column order that LAPACK wants, which saves a copy.
-            self._upper, failed = torch.linalg.cholesky_ex(gram.T, upper=True)
+            self._lower, failed = torch.linalg.cholesky_ex(gram)
             if not failed:
                 break
-            self.exact = False
         gram.diagonal().copy_(diagonal)
 
     def solve(self, b: Tensor) -> Tensor:
-        y = torch.linalg.solve_triangular(self._upper.T, b.to(self._upper.dtype)[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._upper, y, upper=True).squeeze(1)
+        y = torch.linalg.solve_triangular(self._lower, b.to(self._lower.dtype)[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._lower.T, y, upper=True).squeeze(1)
 
     def trace_of_inverse(self) -> float:
-        identity = torch.eye(len(self._upper), dtype=self._upper.dtype, device=self._upper.device)
-        return float(torch.linalg.solve_triangular(self._upper, identity, upper=True).square().sum())
+        identity = torch.eye(len(self._lower), dtype=self._lower.dtype, device=self._lower.device)
+        return float(torch.linalg.solve_triangular(self._lower, identity, upper=False).square().sum())

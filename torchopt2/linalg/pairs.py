@@ -7,10 +7,11 @@ loops of the usual recursion are two triangular solves:
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+from torchopt2.linalg.conjugate_gradient import Operator
 
 
 class Pairs:
@@ -51,7 +52,8 @@ class Pairs:
         """Add a pair, if there is room and s·y is positive beyond its round-off."""
         if not self.has_room:
             return
-        sy, bound = torch.stack([s.dot(y), s.norm() * y.norm()]).tolist()
+        sy, ss, yy = torch.stack([s.dot(y), s.dot(s), y.dot(y)]).tolist()
+        bound = math.sqrt(ss) * math.sqrt(yy)
         if torch.finfo(s.dtype).eps * bound < sy < math.inf and bound > 0:
             k, scale = self._k, sy**-0.5
             self._S[k], self._Y[k] = s * scale, y * scale
@@ -59,12 +61,15 @@ class Pairs:
             self._R[k, k] = 1
             self._k += 1
 
-    def inverse(self, first: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """g ↦ W·g for the pairs so far. W₀ is `first`, scaled to fit the newest pair."""
+    def fitted_gamma(self, first: Operator) -> float:
+        """The γ with which γ·`first` has the newest pair's curvature: s·y / y·W₀y."""
+        return float(1 / self._Y[self._k - 1].dot(first(self._Y[self._k - 1]))) if self._k else 1.0
+
+    def inverse(self, first: Operator, gamma: float) -> Operator:
+        """g ↦ W·g for the pairs so far, with W₀ = γ·`first`."""
         if not (k := self._k):
-            return first
+            return lambda g: gamma * first(g)
         S, Y, R = self._S[:k], self._Y[:k], self._R[:k, :k]
-        gamma = 1 / Y[-1].dot(first(Y[-1]))
 
         def apply(g: Tensor) -> Tensor:
             a = torch.linalg.solve_triangular(R, S.mv(g)[:, None], upper=True).squeeze(1)

@@ -51,7 +51,9 @@ class NewtonSystem:
         room = MAX_STEPS + _CG_PAIRS * (self._name == "lbfgs")
         saved = None if iteration.on_new_data else memory.get("pairs")
         self.pairs = Pairs(saved, settings["history_size"], room, settings["memory_budget"] // 4, g)
-        self._M = self.pairs.inverse(self.first_matrix) if self._name == "lbfgs" else self.first_matrix
+        self._M = self.first_matrix
+        if self._name == "lbfgs":
+            self._M = self.pairs.inverse(self._M, self.pairs.fitted_gamma(self._M))
         self.iterations = 0
 
     @property

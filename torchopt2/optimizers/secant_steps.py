@@ -34,7 +34,7 @@ def secant_steps(
     """
     # Near a minimum each gain in the loss is smaller than the last, so the gradient's fall counts too.
     gain, fall = (old.loss - new.loss) / cost, min(new.grad_norm / old.grad_norm, 1) ** (1 / cost)
-    newton, limit = new, MAX_STEPS
+    newton, limit, gamma = new, MAX_STEPS, 0.0
     if rho > EXCELLENT:  # B lacks nothing here: old pairs would mislead, and a new B will soon do better.
         pairs.clear()
         limit //= 3
@@ -43,10 +43,12 @@ def secant_steps(
             if new.grad_norm == 0 or not pairs.has_room:
                 break
             pairs.push(new.x - old.x, new.grad - old.grad)
-            found = Ray(objective, new, -pairs.inverse(first_matrix)(new.grad)).search(_SEARCH, 1.0)
-            if found is None:
+            gamma = gamma or pairs.fitted_gamma(first_matrix)
+            ray = Ray(objective, new, -pairs.inverse(first_matrix, gamma)(new.grad))
+            if (found := ray.search(_SEARCH, 1.0)) is None:
                 break
-            old, new = new, found[1]
+            old, (t, new) = new, found
+            gamma *= t / max(1 - new.slope / ray.slope0, 0.1)  # the step at which the secant of φ' is zero
             if newton.loss - new.loss <= taken * gain and new.grad_norm >= newton.grad_norm * fall**taken:
                 break
     return new
