@@ -42,7 +42,7 @@ def test_leaving_out_light_rows_bounds_the_condition_number():
     model, x = torch.nn.Linear(12, 4).double(), 30 * randn(200, 12)
     with evaluated(model, lambda: -model(x).log_softmax(1)[:, 0].mean()) as (objective, point):
         B = GaussNewton(objective, point, AMPLE)
-        (heavy,) = heavy_rows(B, DAMPING)
+        (heavy,), _ = heavy_rows(B, DAMPING)
         M = RowCholesky(B, DAMPING, [heavy])
         spectrum = torch.linalg.eigvals(matrix(lambda v: M(B.product(v) + DAMPING * v), len(point.x))).real
     assert heavy.rows < B.rows / 3

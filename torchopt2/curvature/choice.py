@@ -5,7 +5,8 @@ Counts, unlike timings, are the same in every run and on every rank.
 Notation: J has m rows and n columns.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -57,37 +58,12 @@ def build(
         memory: holds "dimension", about how many eigenvalues of B exceed λ, and "kronecker", the CG
             iterations and the λ of the longest solve under that preconditioner.
     """
-    m, n = B.rows, len(B.diagonal)
-    rank = min(int(_OVERSAMPLING * memory.get("dimension", 8)) + 32, m, n)
-    if wanted == "sketch":
-        rank = min(rank, _largest_rank(n, budget))
-    wide = torch.float64.itemsize / B.diagonal.dtype.itemsize  # the Gram matrices are in float64
-    product, fill = B.product_cost, B.product_cost / 2 + _FILL * m * n
-
+    offers = _Offers(B, damping, budget, memory, cut_rank=wanted == "sketch")
     candidates: list[_Candidate] = []
-    if B.has_factors and B.is_whole:
-        heavy = heavy_rows(B, damping)
-        k = sum(jacobian.rows for jacobian in heavy)
-        if 0 < 16 * k * k + 4 * sum(jacobian.nbytes for jacobian in heavy) <= budget:
-            cost = wide * (k * k * B.local.gram_cost / 2 + k**3 / 6)
-            if sum(jacobian.row_weights().sum() for jacobian in heavy) > _CANCELLING * damping:
-                cost *= _IMPRECISE
-            candidates.append(_Candidate("cholesky", cost, lambda: RowCholesky(B, damping, heavy)))
-    if B.has_factors and 8 * n * (3 * n + 2 * BLOCK_ROWS) <= budget:
-        cost = fill + wide * (m * n * n / 2 + n**3 / 6)
-        candidates.append(_Candidate("cholesky", cost, lambda: Cholesky(B, damping)))
-    if B.has_factors and 0 < rank <= _largest_rank(n, budget):
-        cost = _FREE + fill + m * n * rank + wide * (4 * n + m) * rank**2
-        candidates.append(_Candidate("sketch", cost, lambda: Sketch(B, damping, rank)))
-    if B.has_layers:
-        iterations, then = memory.get("kronecker", (1, damping))
-        cost = product * _INEXACT * iterations * max(then / damping, 1) ** _HARDENING
-        cost += _WORTH_EXACTNESS if B.is_square else _FREE
-        candidates.append(_Candidate("kronecker", cost, lambda: Kronecker(B, damping)))
-
-    if wanted != "auto":
-        name = next((c.name for c in candidates if NAMES.index(c.name) >= NAMES.index(wanted)), None)
-        candidates = [c for c in candidates if c.name == name]
+    for name in NAMES[0 if wanted == "auto" else NAMES.index(wanted) : -1]:
+        candidates += getattr(offers, name)()
+        if candidates and wanted != "auto":
+            break
     if not candidates:
         return "lbfgs", None
     chosen = min(candidates, key=lambda c: c.cost)
@@ -99,6 +75,49 @@ def build(
     return chosen.name, M
 
 
-def _largest_rank(n: int, budget: int) -> int:
-    """A sketch's sums, their QR factorisation and the scaled basis come to five copies of it."""
-    return (budget // (8 * n) - BLOCK_ROWS) // 5
+@dataclass
+class _Offers:
+    """Each method gives the preconditioners of its name that apply to B and fit in `budget` bytes."""
+
+    B: GaussNewton
+    damping: float
+    budget: int
+    memory: dict[str, Any]
+    cut_rank: bool  # a sketch that would not fit is made smaller
+
+    def __post_init__(self) -> None:
+        B = self.B
+        self.m, self.n = B.rows, len(B.diagonal)
+        self.wide = torch.float64.itemsize / B.diagonal.dtype.itemsize  # the Gram matrices are in float64
+        self.fill = B.product_cost / 2 + _FILL * self.m * self.n
+
+    def cholesky(self) -> Iterator[_Candidate]:
+        B, damping, m, n = self.B, self.damping, self.m, self.n
+        if B.has_factors and B.is_whole:
+            heavy, trace = heavy_rows(B, damping)
+            k = sum(jacobian.rows for jacobian in heavy)
+            if 0 < 16 * k * k + 4 * sum(jacobian.nbytes for jacobian in heavy) <= self.budget:
+                cost = self.wide * (k * k * B.local.gram_cost / 2 + k**3 / 6)
+                cost *= _IMPRECISE if trace > _CANCELLING * damping else 1
+                yield _Candidate("cholesky", cost, lambda: RowCholesky(B, damping, heavy))
+        if B.has_factors and 8 * n * (3 * n + 2 * BLOCK_ROWS) <= self.budget:
+            cost = self.fill + self.wide * (m * n * n / 2 + n**3 / 6)
+            yield _Candidate("cholesky", cost, lambda: Cholesky(B, damping))
+
+    def sketch(self) -> Iterator[_Candidate]:
+        m, n = self.m, self.n
+        # A sketch's sums, their QR factorisation and the scaled basis come to five copies of it.
+        largest = (self.budget // (8 * n) - BLOCK_ROWS) // 5
+        rank = min(int(_OVERSAMPLING * self.memory.get("dimension", 8)) + 32, m, n)
+        rank = min(rank, largest) if self.cut_rank else rank
+        if self.B.has_factors and 0 < rank <= largest:
+            cost = _FREE + self.fill + m * n * rank + self.wide * (4 * n + m) * rank**2
+            yield _Candidate("sketch", cost, lambda: Sketch(self.B, self.damping, rank))
+
+    def kronecker(self) -> Iterator[_Candidate]:
+        B, damping = self.B, self.damping
+        if B.has_layers:
+            iterations, then = self.memory.get("kronecker", (1, damping))
+            cost = B.product_cost * _INEXACT * iterations * max(then / damping, 1) ** _HARDENING
+            cost += _WORTH_EXACTNESS if B.is_square else _FREE
+            yield _Candidate("kronecker", cost, lambda: Kronecker(B, damping))

@@ -37,22 +37,24 @@ class Cholesky:
         return self._factor.solve(r).to(r.dtype)
 
 
-def heavy_rows(B: GaussNewton, damping: float) -> list[LayerJacobian]:
-    """The Jacobians without their lightest rows: a classifier's curvature ends up in its few hard samples.
+def heavy_rows(B: GaussNewton, damping: float) -> tuple[list[LayerJacobian], float]:
+    """The Jacobians without their lightest rows, and about the trace of J'J.
 
-    What is left out has a trace under _NEGLIGIBLE·λ, which bounds the condition number that CG meets.
+    A classifier's curvature ends up in its few hard samples. What is left out has a trace under
+    _NEGLIGIBLE·λ, which bounds the condition number that CG meets.
     """
     jacobians = B.local.jacobians
-    if B.is_square:  # Its rows weigh much alike, and the geodesic corrections need them all.
-        return jacobians
     weights = [jacobian.row_weights() for jacobian in jacobians]
-    joined, bound = torch.cat(weights), _NEGLIGIBLE * (damping + B.diagonal.mean())
-    least = joined.max()
+    joined = torch.cat(weights)
+    trace = float(joined.sum())
+    if B.is_square:  # Its rows weigh much alike, and the geodesic corrections need them all.
+        return jacobians, trace
+    least, bound = joined.max(), _NEGLIGIBLE * (damping + B.diagonal.mean())
     for halvings in (32, 16, 8, 4, 2, 1):  # Bisect the threshold's exponent, which is quicker than a sort.
         lower = least * 0.5**halvings
         least = torch.where(joined.dot((joined < 2 * lower).to(joined.dtype)) > bound, lower, least)
     kept = [(weight >= least).nonzero().squeeze(1) for weight in weights]
-    return [jacobian.select(rows) for jacobian, rows in zip(jacobians, kept, strict=True) if len(rows)]
+    return [j.select(rows) for j, rows in zip(jacobians, kept, strict=True) if len(rows)], trace
 
 
 class RowCholesky:
