@@ -11,7 +11,7 @@ import scipy.optimize
 import torch
 from torch import Tensor, nn
 
-from benchmarks.ours import ours
+import torchopt2
 from benchmarks.referee import Finished, Referee
 from benchmarks.workloads import LeastSquares
 
@@ -55,7 +55,7 @@ def _require_small(referee: Referee) -> None:
 
 def run_ours(referee: Referee, name: str) -> None:
     try:
-        optimizer = ours(name)(referee.parameters)
+        optimizer = getattr(torchopt2, name)(referee.parameters)
         closure = _closure(referee, optimizer)
         optimizer.step(closure)
     except (ValueError, MemoryError, RuntimeError) as error:

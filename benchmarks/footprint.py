@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from benchmarks.ours import ours
+import torchopt2
 from benchmarks.workloads import mlp
 
 MIB = 2**20
@@ -33,7 +33,7 @@ def regression(
     model = mlp(6, width, width, 1, dtype=torch.float32)
     x = torch.rand(rows, 6) * 2 - 1
     y = torch.sin(2 * x[:, :1] + x[:, 1:2] * x[:, 2:3]) * torch.cos(2 * x[:, 3:4]) + x[:, 4:5] * x[:, 5:]
-    optimizer = ours(name)(model.parameters(), **options)
+    optimizer = getattr(torchopt2, name)(model.parameters(), **options)
 
     def whole() -> Tensor:
         optimizer.zero_grad()

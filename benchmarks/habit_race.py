@@ -2,11 +2,11 @@
 
 import statistics
 
+import torchopt2
 from benchmarks.contestants import BASELINE, CONTESTANTS
 from benchmarks.habits import HABITS, SECONDS
 from benchmarks.isolation import run_isolated
 from benchmarks.options import Options, Results, selected
-from benchmarks.ours import ours
 from benchmarks.tables import number, spread, table
 from benchmarks.trial import score, trial
 
@@ -15,7 +15,7 @@ RIVALS = ("NewtonCG", BASELINE)
 
 def _path(habit: str) -> str:
     workload, names = HABITS[habit](0), []
-    optimizer = ours("NewtonCG")(workload.model.parameters())
+    optimizer = torchopt2.NewtonCG(workload.model.parameters())
     for _ in range(20):
         optimizer.step(workload.loss)
         names += [optimizer.report.curvature, optimizer.report.preconditioner]

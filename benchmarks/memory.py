@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+import torchopt2
 from benchmarks.footprint import peak_resident, regression, resident, warm_up
 from benchmarks.isolation import Publish, Task, run_isolated
 from benchmarks.options import Options, Results, selected
-from benchmarks.ours import ours
 from benchmarks.tables import number, table, verdict
 from benchmarks.workloads import mlp
 
@@ -23,7 +23,7 @@ CHUNKED_GROWTH = 1.5  # the most that the peak may grow with ten times the rows
 def _many_steps(publish: Publish, optimizer: str, steps: int) -> None:
     torch.manual_seed(0)
     model = mlp(2, 16, 16, 1, dtype=torch.float64)
-    method = ours(optimizer)(model.parameters())
+    method = getattr(torchopt2, optimizer)(model.parameters())
     x = torch.empty(200, 2, dtype=torch.float64)
 
     def closure() -> Tensor:

@@ -9,9 +9,9 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+import torchopt2
 from benchmarks.mgh_problems import PROBLEMS, Problem
 from benchmarks.options import Options, Results, selected
-from benchmarks.ours import ours
 from benchmarks.tables import table, verdict
 
 TOLERANCE = 1e-8  # on the largest entry of the gradient
@@ -61,7 +61,9 @@ def _slack(minimum: float) -> float:
 
 
 def _run_ours(tally: _Tally, x: Tensor, name: str, **options: Any) -> None:
-    optimizer = ours(name)([x.requires_grad_()], tolerance_grad=TOLERANCE, tolerance_change=0, **options)
+    optimizer = getattr(torchopt2, name)(
+        [x.requires_grad_()], tolerance_grad=TOLERANCE, tolerance_change=0, **options
+    )
 
     def closure() -> Tensor:
         optimizer.zero_grad()
@@ -74,7 +76,7 @@ def _run_ours(tally: _Tally, x: Tensor, name: str, **options: Any) -> None:
         tally.end_iteration()
         return False
 
-    tally.products = ours("solve")(optimizer, closure, max_iter=MAX_ITERATIONS, callback=callback).products
+    tally.products = torchopt2.solve(optimizer, closure, max_iter=MAX_ITERATIONS, callback=callback).products
 
 
 def _run_scipy(tally: _Tally, x: Tensor, method: str, **options: float) -> None:

@@ -9,9 +9,9 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+import torchopt2
 from benchmarks.nist_problems import Regression, read
 from benchmarks.options import Options, Results, selected
-from benchmarks.ours import ours
 from benchmarks.tables import table, verdict
 
 MAX_ITERATIONS = 10_000
@@ -21,7 +21,7 @@ OURS = "LevenbergMarquardt"
 
 
 def _fit_ours(problem: Regression, start: Tensor) -> tuple[Tensor, str]:
-    result = ours("minimize")(
+    result = torchopt2.minimize(
         problem.residuals,
         start.clone(),
         method=OURS,

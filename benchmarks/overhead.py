@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+import torchopt2
 from benchmarks.isolation import Publish, Task, run_isolated
 from benchmarks.options import Options, Results
-from benchmarks.ours import ours
 from benchmarks.tables import number, table, verdict
 
 PAIRS = 100
@@ -77,14 +77,14 @@ def _lbfgs_iteration(optimizer_class: Any, n: int, steps: int) -> float:
 def _lbfgs(publish: Publish, n: int) -> None:
     steps = 20 if n < 10_000 else 5
     publish({"limit": _two_passes(n), "torch": _lbfgs_iteration(torch.optim.LBFGS, n, steps)})
-    publish({"ours": _lbfgs_iteration(ours("LBFGS"), n, steps)})
+    publish({"ours": _lbfgs_iteration(torchopt2.LBFGS, n, steps)})
 
 
 def _sgd(publish: Publish, tensors: int, size: int) -> None:
     parameters = [torch.zeros(size, requires_grad=True) for _ in range(tensors)]
     for p in parameters:
         p.grad = torch.randn(size)
-    classes = {"torch": torch.optim.SGD, "ours": ours("SGD")}
+    classes = {"torch": torch.optim.SGD, "ours": torchopt2.SGD}
     optimizers = {name: build(parameters, lr=1e-3, momentum=0.9) for name, build in classes.items()}
     times: dict[str, list[float]] = {name: [] for name in optimizers}
     for _ in range(20):  # in turns, so that a drift in the machine's speed affects both

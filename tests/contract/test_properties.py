@@ -88,7 +88,7 @@ def test_the_quasi_newton_matrices_keep_the_secant_equation(method, problem):
         if method.name == "SR1":
             actual, expected = memory["matrix"] @ s, y
         elif method.name == "LBFGS":
-            actual, expected = LimitedMemory(memory, 100).apply(y), s
+            actual, expected = LimitedMemory(memory, 100).direction(y), -s
         else:
             actual, expected = memory["factor"] * memory["matrix"] @ y, s
         assert_close(actual, expected, rtol=0, atol=1e-6 * float(expected.norm()))

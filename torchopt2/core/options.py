@@ -12,15 +12,22 @@ from torch import Tensor
 _FOREIGN = ("weight_decay", "momentum", "betas", "maximize", "bounds", "learning_rate")
 
 
-def number(options: Mapping[str, Any], name: str, *, optional: bool = False, below: float = math.inf) -> None:
-    """Require 0 ≤ value < below."""
+def constructor_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The options among a constructor's `locals()`."""
+    return {name: value for name, value in arguments.items() if name not in ("self", "params", "__class__")}
+
+
+def number(
+    options: Mapping[str, Any], name: str, *, optional: bool = False, least: int = 0, below: float = math.inf
+) -> None:
+    """Require least ≤ value < below."""
     value = options[name]
     if value is None and optional:
         return
     scalar = isinstance(value, Real) or (isinstance(value, Tensor) and value.numel() == 1)
-    if not scalar or isinstance(value, bool) or not 0 <= float(value) < below:
+    if not scalar or isinstance(value, bool) or not least <= float(value) < below:
         limit = "finite" if below == math.inf else f"below {below}"
-        raise ValueError(f"{name} must be a number, at least 0 and {limit}; got {value!r}.")
+        raise ValueError(f"{name} must be a number, at least {least} and {limit}; got {value!r}.")
 
 
 def count(options: Mapping[str, Any], name: str, *, optional: bool = False, least: int = 1) -> None:

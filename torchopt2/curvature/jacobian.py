@@ -21,7 +21,7 @@ def jacobian_by_autograd(terms: Sequence[Term], vector: ParameterVector) -> Tens
     # Columns differentiate the backward pass, which a custom Function may get wrong. Rows only run it.
     if vector.size < len(root_h) and not any(map(has_python_backward, zs)):
         with suppress(NoSecondDerivativeError):
-            return _by_columns(zs, vector).mul_(root_h[:, None])
+            return by_columns(zs, vector.parameters, vector).mul_(root_h[:, None])
     return _by_rows(zs, vector).mul_(root_h[:, None])
 
 
@@ -36,13 +36,15 @@ def _by_rows(zs: list[Tensor], vector: ParameterVector) -> Tensor:
     return matrix_of(single, batched, sum(z.numel() for z in zs), vector.size, vector)
 
 
-def _by_columns(zs: list[Tensor], vector: ParameterVector) -> Tensor:
-    push, sizes = Pushforward(zs, vector.parameters), [z.numel() for z in zs]
+def by_columns(zs: list[Tensor], parameters: list[Tensor], vector: ParameterVector) -> Tensor:
+    """∂zs/∂parameters, for some or all of the vector's parameters, by one pass for each of their entries."""
+    push, sizes = Pushforward(zs, parameters), [z.numel() for z in zs]
 
     def single(e: Tensor) -> Tensor:
-        return join_rows(push(vector.split(e)), sizes, e[None])[0]
+        return join_rows(push([piece[0] for piece in split_rows(e[None], parameters)]), sizes, e[None])[0]
 
     def batched(E: Tensor) -> Tensor:
-        return join_rows(push(split_rows(E, vector.parameters), batched=True), sizes, E)
+        return join_rows(push(split_rows(E, parameters), batched=True), sizes, E)
 
-    return matrix_of(single, batched, vector.size, sum(sizes), vector).T
+    count = sum(p.numel() * (1 + p.is_complex()) for p in parameters)
+    return matrix_of(single, batched, count, sum(sizes), vector).T

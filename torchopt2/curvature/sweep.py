@@ -13,10 +13,11 @@ from torch import Tensor
 from torchopt2.core.objective import read
 from torchopt2.core.ranks import NoSecondDerivativeError
 from torchopt2.core.vector import ParameterVector
-from torchopt2.curvature.autograd import Pushforward, join_rows, matrix_of, pull_back, split_rows
+from torchopt2.curvature.autograd import pull_back
 from torchopt2.curvature.draws import Draws
 from torchopt2.curvature.factors import Factor, LayerJacobian
 from torchopt2.curvature.graph import Term, Use
+from torchopt2.curvature.jacobian import by_columns
 
 _MAX_COLUMNS = 32  # more sweeps than this cost more than the autograd products that they would save
 _MAX_LOOSE = 32  # the same limit on parameters outside any layer, which take one pass each
@@ -124,7 +125,7 @@ class Sweep:
         Seed row i with the tag i + 1. A layer row that feeds row i alone then comes back i + 1 times larger.
         """
         tags = torch.arange(1, m + 1, dtype=self._vector.dtype, device=self._vector.device)
-        mix = self._draws.signs(C) * torch.linspace(1, 2, C, dtype=tags.dtype, device=tags.device)
+        mix = self._draws.distinct(C)
         tagged = [g for g in self._sweep(tags[:, None] * mix) if g is not None]
         grouped = []
         for (use, G, A), gradient in zip(swept, tagged, strict=True):
@@ -162,19 +163,10 @@ class Sweep:
         """Columns for the parameters outside any layer, such as a learned physical constant."""
         if not self._loose:
             return {}
-        vector, z, which = self._vector, self._z, sorted(self._loose)
-        parameters, sizes = [vector.parameters[i] for i in which], [vector.sizes[i] for i in which]
-        push = Pushforward([z], parameters)
-
-        def single(e: Tensor) -> Tensor:
-            pieces = [piece[0] for piece in split_rows(e[None], parameters)]
-            return join_rows(push(pieces), [z.numel()], e[None])[0]
-
-        def batched(E: Tensor) -> Tensor:
-            return join_rows(push(split_rows(E, parameters), batched=True), [z.numel()], E)
-
-        matrix = matrix_of(single, batched, sum(sizes), z.numel(), vector).mul_(self._root_h.reshape(-1))
-        return dict(zip(which, matrix.T.split_with_sizes(sizes, dim=1), strict=True))
+        vector, which = self._vector, sorted(self._loose)
+        J = by_columns([self._z], [vector.parameters[i] for i in which], vector)
+        blocks = J.mul_(self._root_h.reshape(-1, 1)).split_with_sizes([vector.sizes[i] for i in which], dim=1)
+        return dict(zip(which, blocks, strict=True))
 
     def _is_right(self, jacobian: LayerJacobian) -> bool:
         """Compare with autograd on the random vector. Batch norm and attention, which couple rows, fail."""

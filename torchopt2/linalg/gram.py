@@ -19,6 +19,13 @@ def add_gram(gram: Tensor, X: Tensor) -> Tensor:
     return gram
 
 
+def solve_factored(L: Tensor, b: Tensor) -> Tensor:
+    """(LL')⁻¹·b for a lower triangular L."""
+    y = torch.linalg.solve_triangular(L, b[:, None], upper=False)
+    x: Tensor = torch.linalg.solve_triangular(L.T, y, upper=True)
+    return x.squeeze(1)
+
+
 class ShiftedCholesky:
     """Solves (gram + diag(shift))·x = b, from the lower triangle of a positive semidefinite `gram`.
 
@@ -37,8 +44,7 @@ class ShiftedCholesky:
         gram.diagonal().copy_(diagonal)
 
     def solve(self, b: Tensor) -> Tensor:
-        y = torch.linalg.solve_triangular(self._lower, b.to(self._lower.dtype)[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._lower.T, y, upper=True).squeeze(1)
+        return solve_factored(self._lower, b.to(self._lower.dtype))
 
     def trace_of_inverse(self) -> float:
         identity = torch.eye(len(self._lower), dtype=self._lower.dtype, device=self._lower.device)

@@ -5,12 +5,12 @@ show that few digits are left, the same triangular factor is taken from a QR fac
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torchopt2.linalg.gram import ShiftedCholesky, add_gram
+from torchopt2.linalg.gram import ShiftedCholesky, add_gram, solve_factored
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -101,9 +101,4 @@ def _stacked(X: Tensor, shift: Tensor) -> Tensor:
 
 
 def _solver(R: Tensor) -> Solve:
-    def solve(b: Tensor) -> Tensor:
-        y = torch.linalg.solve_triangular(R.T, b[:, None], upper=False)
-        x: Tensor = torch.linalg.solve_triangular(R, y, upper=True)
-        return x[:, 0]
-
-    return solve
+    return partial(solve_factored, R.T)

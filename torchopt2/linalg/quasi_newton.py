@@ -86,9 +86,9 @@ def dfp_update(W: Matrix, s: Tensor, y: Tensor, Wy: Tensor | None = None, carrie
     return pair is not None
 
 
-def sr1_update(B: Tensor, s: Tensor, y: Tensor, Bs: Tensor | None = None) -> bool:
+def sr1_update(B: Tensor, s: Tensor, y: Tensor) -> bool:
     """B₊ = B + rr'/r·s with r = y − Bs, which may be indefinite. Returns whether B changed."""
-    r = y - (B @ s if Bs is None else Bs)
+    r = y - B @ s
     rs, s_norm, r_norm, y_norm = torch.stack([r @ s, _norm(s), _norm(r), _norm(y)]).tolist()
     # The second term is the round-off that the subtraction leaves in r.
     if not s_norm * (SR1_SKIP * r_norm + 4 * torch.finfo(s.dtype).eps * y_norm) < abs(rs) < math.inf:

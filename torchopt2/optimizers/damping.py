@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Point, read
 from torchopt2.linalg.conjugate_gradient import Operator
 

@@ -5,10 +5,11 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchopt2.core.loop import Iteration, Secant
+from torchopt2.core.iteration import Iteration, Secant
 from torchopt2.core.objective import Point
+from torchopt2.core.options import constructor_options
 from torchopt2.line_search import Armijo
-from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption, constructor_options
+from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption
 
 # Asking for half the linear decrease keeps a step short of the batch's own minimum along the line.
 CAUTIOUS_ARMIJO = Armijo(c1=0.5)

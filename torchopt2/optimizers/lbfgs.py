@@ -7,12 +7,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
-from torchopt2.core.loop import Iteration, Secant
+from torchopt2.core.iteration import Iteration, Secant
 from torchopt2.core.objective import Objective, Point, read
+from torchopt2.core.options import constructor_options
 from torchopt2.linalg.limited_memory import LimitedMemory
 from torchopt2.optimizers.bounds import Bounds, Box, ProjectedRay, check_bounds
 from torchopt2.optimizers.ray import Ray
-from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption, constructor_options
+from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption
 
 # When new data raise the loss by this factor, the pairs describe the old batch alone and are dropped.
 OVERFITTED = 10

@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Point, read
+from torchopt2.core.options import constructor_options
 from torchopt2.linalg.least_squares import Solve
 from torchopt2.optimizers.dense import MEMORY_BUDGET
 from torchopt2.optimizers.linearisation import Linearisation
 from torchopt2.optimizers.model_steps import GOOD, Trial, attempt, step_with_damping
-from torchopt2.optimizers.searching import SearchingOptimizer, constructor_options
+from torchopt2.optimizers.searching import SearchingOptimizer
 
 _RELIEF = 5  # what a good step divides λ by
 _CORRECTIONS = 4  # of one step, each at the price of a closure call
@@ -65,7 +66,6 @@ class LevenbergMarquardt(SearchingOptimizer):
         super()._check_options(group)
         options.choice(group, "scaling", ("identity", "marquardt"))
         options.choice(group, "geodesic", (True, False))
-        options.number(group, "memory_budget")
 
     def _propose(self, iteration: Iteration) -> Point | None:
         point, settings = iteration.point, iteration.options

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Point, read
 from torchopt2.linalg.trust_region import TrustRegionStep
 from torchopt2.optimizers.ray import Ray
@@ -30,15 +30,11 @@ class Trial(NamedTuple):
 
 def attempt(iteration: Iteration, step: Tensor, decrease: float) -> Trial | None:
     """Try a step for which the model predicts `decrease`; None if it is too short to move x."""
-    start = iteration.point
-    ray = Ray(iteration.objective, start, step)
+    ray = Ray(iteration.objective, iteration.point, step)
     if not (decrease > 0 and ray.resolution < 1):
         return None
-    change, slope = ray.value_and_slope(1.0)
     point = ray.point(1.0)
-    # With no decrease to show, the slope must show one. A wrong gradient fails this.
-    progress = point.loss < start.loss or (point.loss == start.loss and slope > 0.999 * ray.slope0)
-    return Trial(point, -change / decrease if progress else 0.0)
+    return Trial(point, -ray.value(1.0) / decrease if ray.is_progress(point) else 0.0)
 
 
 def first_radius(iteration: Iteration) -> float:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, Literal
 
 import torch
@@ -10,13 +9,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Point, read
-from torchopt2.core.vector import ParameterVector
+from torchopt2.core.options import constructor_options
 from torchopt2.linalg.modified_cholesky import ModifiedCholesky, modified_cholesky
-from torchopt2.optimizers.dense import MEMORY_BUDGET, refuse_if_too_large
-from torchopt2.optimizers.saddle import DENSE_MATRICES, HessianOptimizer, dense_hessian
-from torchopt2.optimizers.searching import SearchOption, constructor_options
+from torchopt2.optimizers.dense import MEMORY_BUDGET
+from torchopt2.optimizers.saddle import HessianOptimizer, dense_hessian
+from torchopt2.optimizers.searching import SearchOption
 
 # The least cosine between a Newton direction and −g that Goldstein and Price's rule takes for descent.
 _DESCENT = 1e-6
@@ -95,12 +94,6 @@ class Newton(HessianOptimizer):
     def _check_options(self, group: dict[str, Any]) -> None:
         super()._check_options(group)
         options.choice(group, "modification", MODIFICATIONS)
-        options.number(group, "memory_budget")
-
-    def _prepare(self, vector: ParameterVector, options: dict[str, Any]) -> AbstractContextManager[Any]:
-        needed = DENSE_MATRICES * vector.size**2 * vector.dtype.itemsize
-        refuse_if_too_large("Newton", needed, options["memory_budget"])
-        return super()._prepare(vector, options)
 
     def _move(self, iteration: Iteration) -> Point | None:
         if (H := dense_hessian(iteration.objective, iteration.point)) is None:

@@ -6,8 +6,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Point
+from torchopt2.core.options import constructor_options
 from torchopt2.core.ranks import NoSecondDerivativeError
 from torchopt2.curvature import choice
 from torchopt2.curvature.hessian import Hessian
@@ -17,7 +18,7 @@ from torchopt2.optimizers import geodesic
 from torchopt2.optimizers.damping import EXCELLENT, Model
 from torchopt2.optimizers.dense import MEMORY_BUDGET
 from torchopt2.optimizers.newton_system import NewtonSystem
-from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption, constructor_options
+from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption
 from torchopt2.optimizers.secant_steps import secant_steps
 
 # A Gauss-Newton step that leaves more than this share of a sum of squares has met residuals that will not
@@ -88,7 +89,7 @@ class NewtonCG(SearchingOptimizer):
         options.choice(group, "geodesic", (True, False))
         options.count(group, "history_size", least=0)
         options.count(group, "max_cg_iter")
-        options.count(group, "memory_budget")
+        options.number(group, "memory_budget", least=1)  # 0.5, meant as GiB, would slow it in silence
 
     def _propose(self, iteration: Iteration) -> Point | None:
         objective, point, memory = iteration.objective, iteration.point, iteration.memory

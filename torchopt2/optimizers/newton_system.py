@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import read
 from torchopt2.curvature import choice
 from torchopt2.curvature.gauss_newton import GaussNewton
@@ -50,7 +50,7 @@ class NewtonSystem:
         self._name, self.first_matrix = self._preconditioner()
         room = MAX_STEPS + _CG_PAIRS * (self._name == "lbfgs")
         saved = None if iteration.on_new_data else memory.get("pairs")
-        self.pairs = Pairs(saved, settings["history_size"], room, settings["memory_budget"] // 4, g)
+        self.pairs = Pairs(saved, settings["history_size"], room, _share(iteration, 4), g)
         self._M = self.first_matrix
         if self._name == "lbfgs":
             self._M = self.pairs.inverse(self._M, self.pairs.fitted_gamma(self._M))
@@ -127,9 +127,8 @@ class NewtonSystem:
         if isinstance(B, GaussNewton) and wanted != "lbfgs":
             # B may be singular, so M needs a shift even where the system has none.
             shift = self._damping or math.sqrt(B.objective.eps) * damping.first(iteration.point, B.product)
-            budget = iteration.options["memory_budget"] // 4
             if shift > torch.finfo(g.dtype).tiny:
-                name, M = choice.build(wanted, B, shift, budget, iteration.memory)
+                name, M = choice.build(wanted, B, shift, _share(iteration, 4), iteration.memory)
         return name, inverse_of(M, g)
 
     def _collecting_pairs(self, b: Tensor) -> Callback:
@@ -146,13 +145,18 @@ class NewtonSystem:
         return callback
 
 
+def _share(iteration: Iteration, parts: int) -> int:
+    """One of so many equal parts of the memory budget, in bytes."""
+    return int(iteration.options["memory_budget"]) // parts
+
+
 def _curvature(iteration: Iteration) -> GaussNewton | Hessian:
     objective, point, settings = iteration.objective, iteration.point, iteration.options
     hessian = Hessian(objective, point)
     if settings["curvature"] == "hessian":
         return hessian
     lazy = not choice.may_factorise(settings["preconditioner"], len(point.x), iteration.memory)
-    B = GaussNewton(objective, point, settings["memory_budget"] // 2, lazy=lazy)
+    B = GaussNewton(objective, point, _share(iteration, 2), lazy=lazy)
     if B.found and not B.is_stored:  # Its products differentiate twice.
         evaluations = objective.run["evaluations"]
         if not hessian.by_autograd():

@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Point, read
+from torchopt2.core.options import constructor_options
 from torchopt2.linalg.conjugate_gradient import Operator, inverse_of
 from torchopt2.optimizers.beta_rules import BETA_RULES, BetaRule, Move
-from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption, constructor_options
+from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption
 
 # On a quadratic consecutive gradients are orthogonal. Powell (1977) restarts at this much overlap.
 POWELL = 0.2
@@ -70,7 +71,7 @@ class NonlinearCG(SearchingOptimizer):
     def _propose(self, iteration: Iteration) -> Point | None:
         memory, g = iteration.memory, iteration.point.grad
         z = iteration.objective.restrict(inverse_of(iteration.options["preconditioner"], g)(g))
-        d = self._conjugate(iteration, z) if memory and iteration.previous_loss is None else None
+        d = self._conjugate(iteration, z) if memory and not iteration.on_new_data else None
         age = 1 if d is None else memory["age"] + 1
         ray = self._ray(iteration, -z if d is None else d)
         if not ray.slope0 < 0:

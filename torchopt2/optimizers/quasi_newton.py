@@ -1,6 +1,5 @@
 """Quasi-Newton methods that keep a dense inverse matrix W and search along −W·g."""
 
-from contextlib import AbstractContextManager
 from typing import Any, Literal
 
 import torch
@@ -8,9 +7,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
-from torchopt2.core.loop import Iteration, Secant
+from torchopt2.core.iteration import Iteration, Secant
 from torchopt2.core.objective import Point
-from torchopt2.core.vector import ParameterVector
+from torchopt2.core.options import constructor_options
 from torchopt2.linalg.deferred import DeferredMatrix
 from torchopt2.linalg.quasi_newton import (
     Carried,
@@ -19,8 +18,8 @@ from torchopt2.linalg.quasi_newton import (
     self_scaled_bfgs_update,
     ssbroyden_update,
 )
-from torchopt2.optimizers.dense import MEMORY_BUDGET, refuse_if_too_large
-from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption, constructor_options
+from torchopt2.optimizers.dense import MEMORY_BUDGET
+from torchopt2.optimizers.searching import SearchingOptimizer, SearchOption
 
 _SELF_SCALED = {"broyden": ssbroyden_update, "bfgs": self_scaled_bfgs_update}
 # Self-scaling only ever enlarges W, so t = 1 tends to overshoot. A search starts instead from a running
@@ -46,14 +45,8 @@ class _DenseQuasiNewton(SearchingOptimizer):
     ) -> None:
         super().__init__(params, constructor_options(locals()))
 
-    def _check_options(self, group: dict[str, Any]) -> None:
-        super()._check_options(group)
-        options.number(group, "memory_budget")
-
-    def _prepare(self, vector: ParameterVector, options: dict[str, Any]) -> AbstractContextManager[Any]:
-        needed = vector.size**2 * vector.dtype.itemsize
-        refuse_if_too_large(type(self).__name__, needed, options["memory_budget"])
-        return super()._prepare(vector, options)
+    def _dense_matrices(self, size: int, options: dict[str, Any]) -> int:
+        return 1
 
     def _propose(self, iteration: Iteration) -> Point | None:
         memory, g = iteration.memory, iteration.point.grad

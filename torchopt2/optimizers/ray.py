@@ -87,7 +87,7 @@ class Ray:
                     return None
                 point = self.point(step)
                 if point.loss <= self.start.loss:
-                    return (step, point) if self._is_progress(point) else None
+                    return (step, point) if self.is_progress(point) else None
                 if math.isfinite(point.loss):  # The slopes show a decrease, but the loss was rounded up.
                     t = 0.9 * step
                 else:  # A search by values alone can pick a point whose gradient is not finite.
@@ -99,7 +99,7 @@ class Ray:
             return min(lower, key=lambda pair: pair[1].loss)
         return None
 
-    def _is_progress(self, point: Point) -> bool:
+    def is_progress(self, point: Point) -> bool:
         """With no decrease to show, the slope must show one. A wrong gradient fails this."""
         return point.loss < self.start.loss or (
             point.loss == self.start.loss and point.slope > 0.999 * self.slope0

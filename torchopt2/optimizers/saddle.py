@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Objective, Point, read
 from torchopt2.curvature.draws import Draws
 from torchopt2.curvature.hessian import Hessian
@@ -14,8 +14,6 @@ from torchopt2.linalg import cg
 from torchopt2.linalg.modified_cholesky import modified_cholesky
 from torchopt2.optimizers.searching import SearchingOptimizer
 
-# The Hessian, its factors or eigenvectors, and LAPACK's work space, at their peak.
-DENSE_MATRICES = 6
 _PROBE_PRODUCTS = 100  # a Krylov space of this size shows all but the faintest negative curvature
 _HALVINGS = 30
 
@@ -38,9 +36,8 @@ class HessianOptimizer(SearchingOptimizer):
         """The method's own step, away from a saddle."""
         raise NotImplementedError
 
-    def _is_dense(self, size: int, options: dict[str, Any]) -> bool:
-        """Whether the method forms the Hessian of `size` parameters."""
-        return True
+    def _dense_matrices(self, size: int, options: dict[str, Any]) -> int:
+        return 6  # the Hessian, its factors or eigenvectors, and LAPACK's work space
 
     def _propose(self, iteration: Iteration) -> Point | None:
         objective, point = iteration.objective, iteration.point
@@ -55,7 +52,7 @@ class HessianOptimizer(SearchingOptimizer):
             iteration.details["curvature"] = Hessian(objective, point).name
 
     def _is_saddle(self, objective: Objective, point: Point, options: dict[str, Any]) -> bool:
-        dense = self._is_dense(len(point.x), options)
+        dense = self._dense_matrices(len(point.x), options)
         if (found := (_from_factors if dense else _from_products)(objective, point)) is None:
             return False
         p, curvature, scale = found
@@ -79,8 +76,7 @@ def _from_products(objective: Objective, point: Point) -> tuple[Tensor, float, f
     """The same by conjugate gradients, which cannot converge on a random right side if H is indefinite."""
     H, n = Hessian(objective, point), len(point.x)
     # Unequal sizes, because plain signs are orthogonal to an eigenvector such as (1, −1) half the time.
-    sizes = torch.linspace(1, 2, n, dtype=point.x.dtype, device=point.x.device).sqrt()
-    b = objective.restrict(Draws(objective).signs(n) * sizes)
+    b = objective.restrict(Draws(objective).distinct(n))
     if (p := cg(H.product, b, max_iter=min(2 * n, _PROBE_PRODUCTS)).negative_curvature) is None:
         return None
     p = p / p.norm()

@@ -5,19 +5,17 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchopt2.core.loop import Iteration, IterativeOptimizer
+from torchopt2.core import options
+from torchopt2.core.iteration import Iteration
+from torchopt2.core.loop import IterativeOptimizer
 from torchopt2.core.objective import Point
 from torchopt2.core.vector import ParameterVector
 from torchopt2.curvature.autograd import differentiable_kernels
 from torchopt2.line_search import LineSearch, NewtonSearch, StrongWolfe, resolve
+from torchopt2.optimizers.dense import refuse_if_too_large
 from torchopt2.optimizers.ray import Ray
 
 SearchOption = str | LineSearch | None
-
-
-def constructor_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The options among a constructor's `locals()`."""
-    return {name: value for name, value in arguments.items() if name not in ("self", "params", "__class__")}
 
 
 class SearchingOptimizer(IterativeOptimizer):
@@ -28,8 +26,17 @@ class SearchingOptimizer(IterativeOptimizer):
     def _check_options(self, group: dict[str, Any]) -> None:
         super()._check_options(group)
         resolve(group.get("line_search"))
+        if "memory_budget" in group:
+            options.number(group, "memory_budget")
+
+    def _dense_matrices(self, size: int, options: dict[str, Any]) -> int:
+        """How many `size` × `size` matrices the method holds at its peak."""
+        return 0
 
     def _prepare(self, vector: ParameterVector, options: dict[str, Any]) -> AbstractContextManager[Any]:
+        if count := self._dense_matrices(vector.size, options):
+            needed = count * vector.size**2 * vector.dtype.itemsize
+            refuse_if_too_large(type(self).__name__, needed, options["memory_budget"])
         if self._second_order or isinstance(resolve(options.get("line_search")), NewtonSearch):
             return differentiable_kernels()
         return super()._prepare(vector, options)

@@ -1,22 +1,20 @@
 """The symmetric rank-one quasi-Newton method, in a trust region."""
 
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchopt2.core import options
-from torchopt2.core.loop import Iteration, Secant
+from torchopt2.core.iteration import Iteration, Secant
 from torchopt2.core.objective import Point
-from torchopt2.core.vector import ParameterVector
+from torchopt2.core.options import constructor_options
 from torchopt2.linalg.quasi_newton import sr1_update
 from torchopt2.linalg.trust_region import exact_step, steihaug
 from torchopt2.line_search import StrongWolfe
-from torchopt2.optimizers.dense import MEMORY_BUDGET, refuse_if_too_large
+from torchopt2.optimizers.dense import MEMORY_BUDGET
 from torchopt2.optimizers.model_steps import EXACT_SIZE, step_in_region
-from torchopt2.optimizers.searching import SearchingOptimizer, constructor_options
+from torchopt2.optimizers.searching import SearchingOptimizer
 
 _MAX_PRODUCTS = 50  # with B in one subproblem, which keeps an iteration at O(n²)
 _RESIDUAL = 1e-3  # at which those products stop, relative to the gradient
@@ -50,13 +48,8 @@ class SR1(SearchingOptimizer):
     ) -> None:
         super().__init__(params, constructor_options(locals()))
 
-    def _check_options(self, group: dict[str, Any]) -> None:
-        super()._check_options(group)
-        options.number(group, "memory_budget")
-
-    def _prepare(self, vector: ParameterVector, options: dict[str, Any]) -> AbstractContextManager[Any]:
-        refuse_if_too_large("SR1", vector.size**2 * vector.dtype.itemsize, options["memory_budget"])
-        return super()._prepare(vector, options)
+    def _dense_matrices(self, size: int, options: dict[str, Any]) -> int:
+        return 1
 
     def _propose(self, iteration: Iteration) -> Point | None:
         point, g = iteration.point, iteration.point.grad

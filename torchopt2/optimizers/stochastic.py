@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
+from torchopt2.core.options import constructor_options
 from torchopt2.optimizers.fixed_rate import FixedRateOptimizer, widened
-from torchopt2.optimizers.searching import constructor_options
 
 States = list[dict[str, Any]]
 

@@ -1,7 +1,6 @@
 """Newton's method in a trust region."""
 
 import math
-from contextlib import AbstractContextManager
 from typing import Any, Literal
 
 import torch
@@ -9,12 +8,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchopt2.core import options
-from torchopt2.core.loop import Iteration
+from torchopt2.core.iteration import Iteration
 from torchopt2.core.objective import Point, read
-from torchopt2.core.vector import ParameterVector
+from torchopt2.core.options import constructor_options
 from torchopt2.curvature.hessian import Hessian
 from torchopt2.linalg.trust_region import TrustRegionStep, exact_step, steihaug
-from torchopt2.optimizers.dense import MEMORY_BUDGET, refuse_if_too_large
+from torchopt2.optimizers.dense import MEMORY_BUDGET
 from torchopt2.optimizers.model_steps import (
     EXACT_SIZE,
     Trial,
@@ -23,8 +22,7 @@ from torchopt2.optimizers.model_steps import (
     step_in_region,
     step_with_damping,
 )
-from torchopt2.optimizers.saddle import DENSE_MATRICES, HessianOptimizer, dense_hessian
-from torchopt2.optimizers.searching import constructor_options
+from torchopt2.optimizers.saddle import HessianOptimizer, dense_hessian
 
 _MAX_PRODUCTS = 250  # in one subproblem; by then a fresh Hessian is worth more than further products
 
@@ -64,20 +62,14 @@ class TrustRegion(HessianOptimizer):
     def _check_options(self, group: dict[str, Any]) -> None:
         super()._check_options(group)
         options.choice(group, "subproblem", ("auto", "steihaug", "exact", "levenberg_marquardt"))
-        options.number(group, "memory_budget")
 
-    def _is_dense(self, size: int, options: dict[str, Any]) -> bool:
-        return size <= EXACT_SIZE if options["subproblem"] == "auto" else options["subproblem"] != "steihaug"
-
-    def _prepare(self, vector: ParameterVector, options: dict[str, Any]) -> AbstractContextManager[Any]:
-        if self._is_dense(vector.size, options):
-            needed = DENSE_MATRICES * vector.size**2 * vector.dtype.itemsize
-            refuse_if_too_large("TrustRegion", needed, options["memory_budget"])
-        return super()._prepare(vector, options)
+    def _dense_matrices(self, size: int, options: dict[str, Any]) -> int:
+        dense = size <= EXACT_SIZE if options["subproblem"] == "auto" else options["subproblem"] != "steihaug"
+        return super()._dense_matrices(size, options) if dense else 0
 
     def _move(self, iteration: Iteration) -> Point | None:
         point = iteration.point
-        if not self._is_dense(len(point.x), iteration.options):
+        if not self._dense_matrices(len(point.x), iteration.options):
             return _truncated_step(iteration)
         if (H := dense_hessian(iteration.objective, point)) is None:
             return None

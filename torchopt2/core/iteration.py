@@ -1,0 +1,61 @@
+"""What the loop hands to a method: the state before a move, and the move once it is accepted."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchopt2.core.objective import Objective, Point, read
+
+
+@dataclass
+class Iteration:
+    """What a method is given to make one move.
+
+    Attributes:
+        point: the accepted point, with its gradient.
+        memory: the method's own state, empty at the start and after a failure. It is a shallow copy that
+            is kept only if the move is accepted, so `_propose` may assign to it but not change its tensors.
+        previous_loss: if the closure has changed since the last iteration, the loss that the old one had.
+        details: fields of the Report that the method fills in.
+    """
+
+    objective: Objective
+    point: Point
+    options: dict[str, Any]
+    memory: dict[str, Any]
+    previous_loss: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def on_new_data(self) -> bool:
+        """Whether the closure has changed by more than a GPU's order of summation explains."""
+        if self.previous_loss is None:
+            return False
+        return abs(self.point.loss - self.previous_loss) > 100 * self.objective.eps * abs(self.point.loss)
+
+
+class Secant(NamedTuple):
+    """An accepted move: s = x₊ − x and y = g₊ − g, both from the same closure."""
+
+    point: Point
+    s: Tensor
+    y: Tensor
+    sy: float
+    s_norm: float
+    y_norm: float
+
+    @classmethod
+    def between(cls, old: Point, new: Point) -> "Secant":
+        s, y = new.x - old.x, new.grad - old.grad
+        sy, ss, yy = read(s.dot(y), s.dot(s), y.dot(y))
+        return cls(new, s, y, sy, math.sqrt(ss), math.sqrt(yy))
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether s·y is positive beyond the round-off in that product."""
+        return (
+            torch.finfo(self.s.dtype).eps * self.s_norm * self.y_norm < self.sy < math.inf and self.y_norm > 0
+        )
