@@ -99,4 +99,5 @@ def test_pairs_equal_dense_bfgs_from_the_scaled_first_matrix(count, size, seed):
         y = H @ s
         V = torch.eye(6) - s.outer(y) / s.dot(y)
         W = V @ W @ V.T + s.outer(s) / s.dot(y)
-    assert_close(matrix(pairs.inverse(lambda r: first * r), 6), W)
+    inverse = pairs.inverse(first.mul, pairs.fitted_gamma(first.mul))
+    assert_close(matrix(inverse, 6), W)

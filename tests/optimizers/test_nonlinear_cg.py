@@ -89,6 +89,14 @@ def test_no_rule_sees_gradients_of_two_closures():
     assert len(moves) == 1
 
 
+def test_round_off_between_steps_is_no_reason_to_restart():
+    x, moves = variable([-1.2, 1]), []
+    optimizer = NonlinearCG([x], max_iter=1, beta=lambda move: moves.append(move) or 0.0)
+    for weight in (1, 1 + 1e-15):
+        optimizer.step(lambda weight=weight: weight * rosenbrock(x))
+    assert len(moves) == 1
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
