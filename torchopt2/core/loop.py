@@ -208,7 +208,8 @@ class IterativeOptimizer(BaseOptimizer):
     ) -> None:
         """Set the status at the accepted point. One that has been `examined` is known to be no saddle."""
         run = objective.run
-        status = stopping.check(run, settings, grad_max, objective.vector.dtype)
+        judge = stopping.check if examined else stopping.confirmed
+        status = judge(run, settings, grad_max, objective.vector.dtype)
         if status in stopping.CONVERGED and not examined:
             run["status"] = Status.RUNNING.name  # as it stays if the examination is interrupted
             if self._is_saddle(objective, point, settings):

@@ -17,6 +17,8 @@ from torchopt2.core.report import Status
 # Iterations in a row that may lower neither the loss nor the least gradient norm so far. More than one,
 # because under a large constant the loss stands still while the gradient falls, and not monotonically.
 PATIENCE = 20
+# A step is also short when it only tidies up the stiff directions, before a method has learnt the others.
+CONFIRMATIONS = 3
 CONVERGED = (Status.CONVERGED_GRADIENT, Status.CONVERGED_CHANGE)
 
 
@@ -34,8 +36,28 @@ def is_near(
     return relative and bool(grad_max <= math.sqrt(torch.finfo(dtype).eps) * run["first_grad_max"])
 
 
-def check(run: Mapping[str, Any], options: Mapping[str, Any], grad_max: float, dtype: torch.dtype) -> Status:
-    """Apply the tolerances to the gradient and to the last iteration's change, which `run` records."""
+def confirmed(run: dict[str, Any], options: Mapping[str, Any], grad_max: float, dtype: torch.dtype) -> Status:
+    """`check`, but a relative tolerance counts only once CONFIRMATIONS iterations in a row meet it."""
+    status = check(run, options, grad_max, dtype)
+    if status not in CONVERGED:
+        run["unconverged_at"] = run["iterations"]
+    elif run["iterations"] - run.get("unconverged_at", -math.inf) < CONFIRMATIONS:
+        return check(run, options, grad_max, dtype, relative=False)
+    return status
+
+
+def check(
+    run: Mapping[str, Any],
+    options: Mapping[str, Any],
+    grad_max: float,
+    dtype: torch.dtype,
+    *,
+    relative: bool = True,
+) -> Status:
+    """Apply the tolerances to the gradient and to the last iteration's change, which `run` records.
+
+    Without `relative`, only those that the user gave apply.
+    """
     limits = torch.finfo(dtype)
     tight, loose = max(limits.eps, 1e-12), math.sqrt(limits.eps)
     change = run["change"]
@@ -46,14 +68,15 @@ def check(run: Mapping[str, Any], options: Mapping[str, Any], grad_max: float, d
         flat = grad_max <= tolerance
     else:  # After a far start the gradient can fall by any factor while x is still on its way.
         # The loss must have settled too, unless it is heading for 0, where only x can show that.
-        flat = grad_max == 0 or (fallen <= tight and change["relative_x"] <= (loose if settled else tight))
+        near = change["relative_x"] <= (loose if settled else tight)
+        flat = grad_max == 0 or (relative and fallen <= tight and near)
     if flat:
         return Status.CONVERGED_GRADIENT
 
     if (tolerance := options["tolerance_change"]) is not None:
         still = change["x"] < tolerance and change["loss"] < tolerance
     else:  # Himmelblau's rule. Steps also shrink at a kink, but there the gradient does not.
-        still = settled and change["relative_x"] <= tight and fallen <= loose
+        still = relative and settled and change["relative_x"] <= tight and fallen <= loose
     if still:
         return Status.CONVERGED_CHANGE
 
