@@ -23,6 +23,7 @@ TARGETS = {
     ("softmax", "NewtonCG"): 3,
     ("digits", "NewtonCG"): 1,
 }
+SPRINT_SEEDS = 7  # times as many where a run lasts a fraction of a second, and one hiccup can double it
 MEASURES = {"softmax": "seconds to within 1e-9", "digits": "loss"}
 
 Entries = dict[str, list[Results]]  # each optimizer's runs on one workload
@@ -32,7 +33,7 @@ def _race(options: Options, optimizers: Iterable[str], threads: int, jobs: int) 
     choices, tasks = load_choices(), []
     for workload in (name for name in WORKLOADS if selected(name, options.workloads)):
         seconds = options.scale * WORKLOADS[workload](0).seconds
-        for seed in range(options.seeds):
+        for seed in range(options.seeds * (SPRINT_SEEDS if workload in MINIMA else 1)):
             for optimizer in (name for name in optimizers if selected(name, options.optimizers)):
                 configuration = choices.get(optimizer, {}).get(workload, next(iter(CONTESTANTS[optimizer])))
                 tasks.append(trial(workload, optimizer, seed, seconds, configuration))
