@@ -9,6 +9,7 @@ import time
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,11 +27,8 @@ SGD_TARGET = 0.95  # as fast as torch's, within the noise of the timing
 
 def _two_passes(n: int) -> float:
     """Seconds for the two products with the history that an iteration cannot avoid, in the faster layout."""
-    times = []
-    for history in (
-        torch.rand(2 * PAIRS, n, dtype=torch.float64),
-        torch.rand(n, 2 * PAIRS, dtype=torch.float64).T,
-    ):
+    times, entries = [], torch.from_numpy(np.ones(2 * PAIRS * n))  # on huge pages, as our history is
+    for history in (entries.view(-1, n), entries.view(n, -1).T):
         vector = torch.rand(n, dtype=torch.float64)
         for _ in range(10):
             start = time.perf_counter()

@@ -77,7 +77,7 @@ class LimitedMemory:
         before = self._project(gradients[0]) if gradients and self._pushed else None
         if not self._pushed:
             shapes = {"pairs": (2 * size, len(s)), "R_inverse": (size, size), "YY": (size, size)}
-            self._tensors = {name: s.new_zeros(shape) for name, shape in shapes.items()}
+            self._tensors = {name: _zeros(shape, s) for name, shape in shapes.items()}
         self._pushed, self.gamma, self._projected = self._pushed + 1, sy / y_norm / y_norm, None
         if self._pushed <= size:
             self._take_views()
@@ -95,6 +95,19 @@ class LimitedMemory:
         R_inverse[slot] = 0  # the oldest pair's column has no other entry
         R_inverse[:, slot] = -(R_inverse @ products[::2])
         R_inverse[slot, slot] = 1
+
+
+def _zeros(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """On the CPU, from NumPy, which asks Linux for huge pages: a pass over a long history is a tenth faster.
+
+    Aligned as torch aligns, or BLAS could round otherwise after a checkpoint has been loaded.
+    """
+    if not like.is_cpu:
+        return like.new_zeros(shape)
+    size = shape[0] * shape[1] * like.element_size()
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return torch.from_numpy(memory[start : start + size].view(like.numpy().dtype).reshape(shape))
 
 
 def _small(tensor: Tensor) -> Any:
