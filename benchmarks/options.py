@@ -18,7 +18,7 @@ class Options:
     jobs: int = 1
     nist: Path | None = None
     long_optimizer: str = "NewtonCG"
-    points: int = 8000
+    points: int = 20_000
     verbose: bool = False
 
     @property
