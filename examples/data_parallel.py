@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 
 import torch
 import torch.distributed as dist
@@ -34,6 +35,7 @@ def main(iterations: int = 50) -> None:
     report = solve(optimizer, closure, max_iter=iterations, progress=True)
     checksum = sum(p.sum() for p in model.parameters()).item()
     print(f"rank {rank}: loss {report.loss!r}, sum of parameters {checksum!r}\n", end="")
+    time.sleep(0.1)  # torch 2.6 can hang if the group is freed before gloo has let go of the last message
     dist.destroy_process_group()
 
 

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import time
 import traceback
 import warnings
 from dataclasses import asdict
@@ -283,6 +284,7 @@ def main(folder):
         except Exception:
             results[key] = (None, traceback.format_exc())
     torch.save(results, folder / f"{rank()}.pt")
+    time.sleep(0.1)  # as in the example
     dist.destroy_process_group()
 
 
