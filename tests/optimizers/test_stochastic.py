@@ -29,6 +29,7 @@ def loss_of(parameters):
         {"momentum": 0.9},
         {"momentum": 0.8, "dampening": 0.3, "weight_decay": 0.1},
         {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1},
+        {"momentum": 0.9, "maximize": True, "weight_decay": torch.tensor(0.125)},
         {"momentum": 0.5, "maximize": True, "foreach": True, "weight_decay": 0.1},
     ],
 )
@@ -42,7 +43,7 @@ def test_sgd_has_torchs_iterates(options, dtype):
             loss_of(parameters if step % 3 else [first]).backward()
             optimizer.step()
         ends.append(parameters)
-    exact = {"rtol": 0, "atol": 0} if dtype in (torch.float32, torch.float64) else {}
+    exact = {"rtol": 0, "atol": 0} if dtype is not torch.complex64 else {}
     torch.testing.assert_close(*ends, **exact)
 
 

@@ -25,7 +25,7 @@ class Moments(TypedDict, total=False):
 
 
 class SGD(FixedRateOptimizer[Momentum]):
-    """Stochastic gradient descent, with the arguments, the kernels and the iterates of `torch.optim.SGD`.
+    """Stochastic gradient descent, with the arguments and the iterates of `torch.optim.SGD`.
 
     Args:
         params: parameters or parameter groups.
@@ -35,7 +35,7 @@ class SGD(FixedRateOptimizer[Momentum]):
         weight_decay: this multiple of the parameters is added to the gradient (default: 0).
         nesterov: step along g + μ·b in place of b (default: False).
         maximize: go uphill (default: False).
-        foreach: update all tensors in each operation, which takes more memory (default: on a GPU).
+        foreach: update all tensors in each operation, which takes more memory (default: where it can).
         differentiable: let autograd record the step (default: False).
         fused: update in one pass, without checking that the gradient is finite (default: False).
     """
@@ -80,29 +80,45 @@ class SGD(FixedRateOptimizer[Momentum]):
     def _update(
         self, group: dict[str, Any], xs: list[Tensor], gs: list[Tensor], states: list[Momentum]
     ) -> None:
-        names = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize")
-        settings, fused = {name: group[name] for name in names}, group["fused"]
-        scale = getattr(self, "grad_scale", None)
-        if fused:
-            _device_dtype_check_for_fused(xs[0])
-        # The fused kernel takes buffers that are all new or all old.
-        calls: dict[tuple[bool, bool], list[Any]] = defaultdict(list)
-        for x, g, state in zip(xs, gs, states, strict=True):
-            if (b := state.get("momentum_buffer")) is not None:
-                b = _like(b, x)
-            fuses = fused and _can_fuse(x, g, b)
-            calls[b is None, fuses].append((x, g if fuses or scale is None else g / scale, b, state))
-        for (_, fuses), layers in calls.items():
-            xs, gs, bs, states = map(list, zip(*layers, strict=True))
-            sparse = not fuses and any(g.is_sparse for g in gs)
-            foreach = group["foreach"]
-            if foreach is None and not (fuses or sparse or group["differentiable"] or group["nesterov"]):
-                # Faster on the CPU too. But it rounds 16 bits otherwise, and `nesterov` writes to `.grad`.
-                foreach = all(x.itemsize >= 4 for x in xs) or None
-            sgd(xs, gs, bs, sparse, foreach, fuses, scale if fuses else None, **settings)
-            if group["momentum"]:
-                for state, buffer in zip(states, bs, strict=True):
-                    state["momentum_buffer"] = buffer
+        is_default = group["foreach"] is None and not (group["fused"] or group["differentiable"])
+        if is_default and all(g.is_cpu and not g.is_sparse for g in gs):
+            _sgd_on_cpu(group, xs, gs, states)
+        else:
+            _sgd_by_torch(group, xs, gs, states, getattr(self, "grad_scale", None))
+
+
+def _sgd_on_cpu(group: dict[str, Any], xs: list[Tensor], gs: list[Tensor], states: list[Momentum]) -> None:
+    """The arithmetic of torch's loop in fewer calls, which pays for checking the gradient."""
+    steps = list(torch._foreach_neg(gs)) if group["maximize"] else gs
+    steps = _decayed(steps, xs, float(group["weight_decay"]))
+    if momentum := float(group["momentum"]):
+        buffers = _heavy_ball(steps, states, momentum, float(group["dampening"]))
+        steps = list(torch._foreach_add(steps, buffers, alpha=momentum)) if group["nesterov"] else buffers
+    torch._foreach_add_(xs, steps, alpha=-float(group["lr"]))
+
+
+def _sgd_by_torch(
+    group: dict[str, Any], xs: list[Tensor], gs: list[Tensor], states: list[Momentum], scale: Tensor | None
+) -> None:
+    """torch's own kernels. `scale` is the factor that a GradScaler has left in the gradients."""
+    names = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize")
+    settings, fused = {name: group[name] for name in names}, group["fused"]
+    if fused:
+        _device_dtype_check_for_fused(xs[0])
+    # One call for each kind of tensor, since the fused kernel takes buffers that are all new or all old.
+    calls: dict[tuple[bool, bool], list[Any]] = defaultdict(list)
+    for x, g, state in zip(xs, gs, states, strict=True):
+        if (b := state.get("momentum_buffer")) is not None:
+            b = _like(b, x)
+        fuses = fused and _can_fuse(x, g, b)
+        calls[b is None, fuses].append((x, g if fuses or scale is None else g / scale, b, state))
+    for (_, fuses), layers in calls.items():
+        xs, gs, bs, states = map(list, zip(*layers, strict=True))
+        sparse = not fuses and any(g.is_sparse for g in gs)
+        sgd(xs, gs, bs, sparse, group["foreach"], fuses, scale if fuses else None, **settings)
+        if group["momentum"]:
+            for state, buffer in zip(states, bs, strict=True):
+                state["momentum_buffer"] = buffer
 
 
 class LARS(FixedRateOptimizer[Momentum]):
@@ -224,14 +240,24 @@ def _decayed(steps: list[Tensor], xs: list[Tensor], weight_decay: float) -> list
     return list(torch._foreach_add(steps, xs, alpha=weight_decay)) if weight_decay else steps
 
 
-def _heavy_ball(steps: list[Tensor], states: list[Momentum], momentum: float) -> list[Tensor]:
-    """b ← μ·b + step, from b = 0."""
+def _heavy_ball(
+    steps: list[Tensor], states: list[Momentum], momentum: float, dampening: float = 0.0
+) -> list[Tensor]:
+    """b ← μ·b + (1 − dampening)·step. A buffer starts as its first step, undampened."""
+    buffers, old, incoming = [], [], []
     for state, step in zip(states, steps, strict=True):
-        b = state.get("momentum_buffer")
-        state["momentum_buffer"] = torch.zeros_like(step) if b is None else _like(b, step)
-    buffers = [state["momentum_buffer"] for state in states]
-    torch._foreach_mul_(buffers, momentum)
-    torch._foreach_add_(buffers, steps)
+        if (b := state.get("momentum_buffer")) is None:
+            b = step.clone()
+        else:
+            old.append(b := _like(b, step))
+            incoming.append(step)
+        state["momentum_buffer"] = b
+        buffers.append(b)
+    if old:
+        # A plain number would be rounded to the dtype of a 16-bit buffer, and is wrapped anew for each one.
+        dtype = torch.float64 if any(b.dtype is torch.float64 for b in old) else torch.float32
+        torch._foreach_mul_(old, torch.scalar_tensor(momentum, dtype=dtype, device="cpu"))
+        torch._foreach_add_(old, incoming, alpha=1 - dampening)
     return buffers
 
 

@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,14 @@ _NARROW = (torch.float16, torch.bfloat16)
 def widened(tensors: list[Tensor]) -> list[Tensor]:
     """The tensors in float32 or wider. Those that already are, are not copied."""
     return [t.float() if t.dtype in _NARROW else t for t in tensors]
+
+
+class _Layers(NamedTuple):
+    """The parameters of one group that have a gradient."""
+
+    xs: list[Tensor]  # as real tensors
+    gs: list[Tensor]  # their gradients, likewise
+    owners: list[Tensor]  # the parameters themselves
 
 
 class FixedRateOptimizer(BaseOptimizer[None], Generic[S]):
@@ -51,15 +59,17 @@ class FixedRateOptimizer(BaseOptimizer[None], Generic[S]):
         """Take one step from `.grad`, after calling the closure if there is one. Returns its loss."""
         with torch.set_grad_enabled(self.defaults.get("differentiable", False)):
             loss = None if closure is None else self._evaluate(closure)
-            work = [(group, *lists) for group in self.param_groups if (lists := self._gather(group))[0]]
+            work = [(group, layers) for group in self.param_groups if (layers := self._gather(group)).xs]
             if not work or getattr(self, "found_inf", None):  # which GradScaler gives to a fused method
                 return loss
             # A fused step is one pass over memory, and never waits for the device. A check would undo both.
-            checked = [g for group, _, gs, _ in work if not group.get("fused") for g in gs]
-            value, grad_norm = self._measure(loss, checked)
-            for group, xs, gs, owners in work:
+            checked = [g for group, layers in work if not group.get("fused") for g in layers.gs]
+            value, grad_norm = _measure(loss, checked)
+            for group, (xs, gs, owners) in work:
+                # As in torch, no momentum leaves no entry in `state`.
                 stateless = "momentum" in group and not group["momentum"]
-                self._update(group, xs, gs, [{} if stateless else self.state[p] for p in owners])  # type: ignore[misc]
+                states: list[Any] = [{} if stateless else self.state[p] for p in owners]
+                self._update(group, xs, gs, states)
         if closure is not None:  # some of torch's kernels write to the gradients
             self._holder.stamps = _stamps(self._trainable())
         torch.clear_autocast_cache()  # which holds casts of the old weights
@@ -76,6 +86,10 @@ class FixedRateOptimizer(BaseOptimizer[None], Generic[S]):
 
         Only the gradients that the last closure left are dropped, so those accumulated since then count.
         """
+        if not callable(closure):
+            raise TypeError(
+                f"{type(self).__name__}.step takes a function as its closure; got {closure!r:.60}."
+            )
         parameters, differentiable = self._trainable(), torch.is_grad_enabled()
         left = self._holder.stamps
         for p in parameters:
@@ -99,8 +113,7 @@ class FixedRateOptimizer(BaseOptimizer[None], Generic[S]):
             self._holder.stamps = _stamps(parameters)
         return loss
 
-    def _gather(self, group: dict[str, Any]) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """The parameters that have a gradient as real tensors, those gradients, and the parameters."""
+    def _gather(self, group: dict[str, Any]) -> _Layers:
         xs, gs, owners = [], [], []
         for p in {id(p): p for p in group["params"]}.values():
             if (g := p.grad) is not None:
@@ -116,27 +129,28 @@ class FixedRateOptimizer(BaseOptimizer[None], Generic[S]):
                     p, g = torch.view_as_real(p), torch.view_as_real(g.resolve_conj())
                 xs.append(p)
                 gs.append(g)
-        return xs, gs, owners
+        return _Layers(xs, gs, owners)
 
-    @staticmethod
-    @torch.no_grad()
-    def _measure(loss: Any, gradients: list[Tensor]) -> tuple[float, float]:
-        """The loss and the gradient's norm, which must be finite: the step's one read from the device."""
-        entries = widened([g.coalesce().values() if g.is_sparse else g for g in gradients])
-        scalars: list[Any] = list(torch._foreach_norm(entries)) if entries else []
-        has_loss = isinstance(loss, float) or (isinstance(loss, Tensor) and loss.numel() == 1)
-        if has_loss:
-            scalars.append(loss.reshape(()) if isinstance(loss, Tensor) else loss)
-        values = read(*scalars) if scalars else []
-        value = values.pop() if has_loss else math.nan
-        grad_norm = math.hypot(*values)
-        if (bad_loss := has_loss and not math.isfinite(value)) or not math.isfinite(grad_norm):
-            cause = f"loss is {value}" if bad_loss else "gradient's norm is not finite"
-            raise FloatingPointError(
-                f"The {cause}, so the parameters and the optimizer's state are left unchanged. Lower lr if "
-                "the loss was growing; otherwise look for NaN or inf in the data."
-            )
-        return value, grad_norm if gradients else math.nan
+
+def _measure(loss: Any, gradients: list[Tensor]) -> tuple[float, float]:
+    """The loss and the gradient's norm, which must be finite: the step's one read from the device."""
+    if torch.is_grad_enabled():  # under differentiable=True
+        return torch.no_grad()(_measure)(loss, gradients)
+    entries = widened([g.coalesce().values() if g.is_sparse else g for g in gradients])
+    scalars: list[Any] = list(torch._foreach_norm(entries)) if entries else []
+    has_loss = isinstance(loss, float) or (isinstance(loss, Tensor) and loss.numel() == 1)
+    if has_loss:
+        scalars.append(loss.reshape(()) if isinstance(loss, Tensor) else loss)
+    values = read(*scalars) if scalars else []
+    value = values.pop() if has_loss else math.nan
+    grad_norm = math.hypot(*values)
+    if (bad_loss := has_loss and not math.isfinite(value)) or not math.isfinite(grad_norm):
+        cause = f"loss is {value}" if bad_loss else "gradient's norm is not finite"
+        raise FloatingPointError(
+            f"The {cause}, so the parameters and the optimizer's state are left unchanged. Lower lr if "
+            "the loss was growing; otherwise look for NaN or inf in the data."
+        )
+    return value, grad_norm if gradients else math.nan
 
 
 _Stamps = dict[int, tuple[weakref.ref[Tensor], int]]
