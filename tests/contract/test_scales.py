@@ -6,9 +6,10 @@ import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.problems.mgh import watson
 from tests.contract.problems import normal, variable
 from tests.contract.table import each, headline
-from torchopt2 import LBFGS, Status, solve
+from torchopt2 import LBFGS, NonlinearCG, Status, solve
 
 SUCCESS = (Status.CONVERGED_GRADIENT, Status.CONVERGED_CHANGE, Status.PRECISION_FLOOR)
 DTYPES = st.sampled_from([torch.float32, torch.float64])
@@ -76,6 +77,20 @@ def test_a_saturated_start_is_no_success(method):
     assert report.status not in SUCCESS or report.loss < 1e-12
     report = solve(method([x]), lambda: (0 * x + 1).square().sum())
     assert report.status is Status.PLATEAU and report.done
+
+
+@headline
+def test_the_bottom_of_a_kink_is_no_plateau(method):
+    x = variable(0.5, -2.0)
+    assert solve(method([x]), lambda: (x - x.new_tensor([0.5, -2.0])).abs().sum() + 1).status in SUCCESS
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_floor_of_a_bent_valley_is_followed(seed):
+    """Watson's function, whose published minimum is 1.39976e-6, in float32."""
+    x = (0.01 * normal(9, seed=seed)).float().cpu().requires_grad_()
+    report = solve(NonlinearCG([x]), lambda: watson(x.double()).square().sum())
+    assert report.status not in SUCCESS or report.loss < 1.5e-6
 
 
 @headline

@@ -22,7 +22,7 @@ from torchopt2.objective.objective import Objective, Point, read
 _KRYLOV = 32  # directions, where the variables are more than FEW
 _ROUNDS = 8  # of equilibration; each halves the logarithm of the imbalance
 _KEPT_ENTRIES = 2**24  # the pairs of a larger problem are conjugate only to the latest ones
-_VISIBLE = 16  # roundings of the loss
+_VISIBLE = 16  # a change must exceed its round-off by this factor to count
 _TRIES, _STRIDE = 8, 1e4  # for the length of one probe, and the most that it changes between them
 _SMOOTH = 0.4  # the trapezoid rule misses by (1/2 − 1/p)·s·y on xᵖ, and by s·y/2 at a kink or a cliff
 _SEARCH = 20  # trials along a step, each four times longer or shorter than the last
@@ -31,65 +31,113 @@ _SEARCH = 20  # trials along a step, each four times longer or shorter than the 
 class Survey(NamedTuple):
     lowest: Point  # that was seen
     is_minimum: bool  # as far as the pairs can tell
-    is_flat: bool  # no direction showed positive curvature
+    is_flat: bool  # no direction showed positive curvature, and the point is no kink
 
 
 class Prober:
+    """One survey of the surroundings of `point`, whose loss has the relative precision `eps`."""
+
     def __init__(self, objective: Objective, point: Point, eps: float) -> None:
         self._objective, self._point, self._eps = objective, point, eps
+        self._tiny = torch.finfo(point.x.dtype).tiny
         wide = wide_dtype(point.x.device)
         self._x, self._g = point.x.to(wide), point.grad.to(wide)
+        self._lowest = point
+        # The quadratic model so far. Its pairs are scaled to s·y = 1.
         self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=max(_KEPT_ENTRIES // len(point.x), 1))
         self._step, self._residual = torch.zeros_like(self._x), self._g  # Newton's, and g + H·step
+        self._promise = 0.0  # the decrease that the model predicts for that step
         self._grain = 0.0  # Σ Hᵢᵢ·(eps·xᵢ)²: what rounding x does to the loss
-        self._lowest, self._tiny = point, torch.finfo(point.x.dtype).tiny
+        # What the model leaves out.
+        self._falling: Tensor | None = None  # a direction of negative curvature
+        self._unmeasured: list[Tensor] = []  # the directions that showed no curvature
+        self._rises: list[bool] = []  # for each probe, whether the loss rose visibly at its first length
 
     @property
     def _noise(self) -> float:
+        """The least change of the loss that round-off cannot explain."""
         rounding = self._eps * abs(self._point.loss) + self._tiny
         return _VISIBLE * (rounding + self._grain) + math.sqrt(self._grain * abs(self._point.loss)) / 4
 
     def survey(self) -> Survey:
-        start, promise, falling = self._point, 0.0, None
+        start = self._point
+        self._build_model()
+        probed, self._lowest = self._lowest, start  # A probe may be far away, so it is the last choice.
+        if self._promise > self._noise:
+            self._search(self._step, self._promise)
+        elif self._promise > (self._eps * _STRIDE) ** 2 * abs(start.loss) + self._grain * _VISIBLE:
+            self._polish()
+        if self._falling is not None:
+            self._search(self._falling, 0.0)
+        if not self._pairs:  # What saturates for large weights does not for small ones.
+            for share in (1 / 2, 1 / 4, 1 / 16, 1 / 256):
+                self._try((share - 1) * self._x)
+        elif self._unmeasured and len(self._x) <= FEW:
+            self._follow_valley()
+        if self._lowest.loss >= start.loss - self._noise > probed.loss:
+            self._lowest = probed
+        is_minimum = start.loss - self._lowest.loss <= self._noise or self._has_reached_minimum()
+        is_kink = bool(self._rises) and all(self._rises)
+        return Survey(self._lowest, is_minimum, not (self._pairs or is_kink))
+
+    def _build_model(self) -> None:
+        """Measure the curvature along each direction in turn, and extend Newton's step by it."""
         for p in self._directions():
+            for s_j, y_j in self._pairs:
+                p = p - y_j.dot(p) * s_j
             if (pair := self._pair(p)) is None:
+                self._unmeasured.append(p)
                 continue
             s, y, sy = pair
             if sy < 0:
-                falling = s
+                self._falling = s
                 continue
             s, y = s / math.sqrt(sy), y / math.sqrt(sy)
             slope, grain = read(self._g.dot(s), (y * self._x).square().sum())
             self._pairs.append((s, y))
             self._step, self._residual = self._step - slope * s, self._residual - slope * y
-            promise, self._grain = promise + slope * slope / 2, self._grain + self._eps**2 * grain
+            self._promise += slope * slope / 2
+            self._grain += self._eps**2 * grain
 
-        probed, self._lowest = self._lowest, start  # A probe may be far away, so it is the last choice.
-        if promise > self._noise:
-            self._search(self._step, promise)
-        elif promise > (self._eps * _STRIDE) ** 2 * abs(start.loss) + self._grain * _VISIBLE:
-            self._polish()
-        if falling is not None:
-            self._search(falling, 0.0)
-        if not self._pairs:  # What saturates for large weights does not for small ones.
-            for share in (1 / 2, 1 / 4, 1 / 16, 1 / 256):
-                self._try((share - 1) * self._x)
-        if self._lowest.loss >= start.loss - self._noise > probed.loss:
-            self._lowest = probed
-        gain, g = start.loss - self._lowest.loss, self._lowest.grad.to(self._g)
-        is_minimum = gain <= self._noise
-        if (
-            not is_minimum
-            and len(g) <= FEW
-            and self._pairs
-            and gain <= math.sqrt(self._eps) * abs(start.loss)
-        ):
-            # So short a step leaves the pairs valid, and they say whether it has gone all the way.
-            (left,) = read(torch.stack([s for s, _ in self._pairs]).mv(g).square().sum() / 2)
-            is_minimum = falling is None and left + abs(gain - promise) <= self._noise
-        return Survey(self._lowest, is_minimum, not self._pairs)
+    def _slopes(self, point: Point) -> tuple[Tensor, Tensor]:
+        """The pairs' s as rows, and the slope along each at `point`."""
+        S = torch.stack([s for s, _ in self._pairs])
+        return S, S.mv(point.grad.to(S))
+
+    def _has_reached_minimum(self) -> bool:
+        """A very short step leaves the pairs valid, and they then say whether it has gone all the way."""
+        gain = self._point.loss - self._lowest.loss
+        is_short = gain <= math.sqrt(self._eps) * abs(self._point.loss)
+        if not (is_short and len(self._x) <= FEW and self._pairs and self._falling is None):
+            return False
+        (left_to_gain,) = read(self._slopes(self._lowest)[1].square().sum() / 2)
+        return left_to_gain + abs(gain - self._promise) <= self._noise
+
+    def _follow_valley(self) -> None:
+        """Go down the unmeasured directions, and after each stride take Newton's step in the measured ones.
+
+        The floor of a narrow, bent valley has a slope but no curvature to measure: a straight probe climbs
+        the side before that shows.
+        """
+        P = torch.stack(self._unmeasured)
+        slopes = P.mv(self._residual)
+        (fall,) = read(slopes.norm())  # over a stride as long as x
+        if not fall > _VISIBLE * self._noise:
+            return
+        stride = (slopes @ P) * (-_VISIBLE * self._noise / fall / fall)
+        step, loss = self._step, self._point.loss
+        for _ in range(_SEARCH):
+            if not (trial := self._try(step + stride)).has_grad:
+                return
+            S, slopes = self._slopes(trial)
+            stride = stride - slopes @ S
+            before, loss = loss, self._try(step + stride).loss
+            if not loss < before:
+                return
+            step, stride = step + stride, 2 * stride
 
     def _try(self, step: Tensor) -> Point:
+        """Evaluate at x + step, and keep the point if it is the lowest so far."""
         x = (self._x + step).to(self._point.x.dtype)
         trial = self._objective.evaluate(x) if x.isfinite().all() else Point(self._point.x, math.inf)
         if trial.loss < self._lowest.loss and self._point.loss - trial.loss > self._cancelled(step):
@@ -102,7 +150,7 @@ class Prober:
         return _VISIBLE * self._eps ** (2 if self._point.loss else 1) * float(size)
 
     def _directions(self) -> Iterator[Tensor]:
-        """Each has the size of the entries of x that it moves."""
+        """The axes if they are few, and else those of conjugate gradients. All are scaled like x."""
         x, free = self._x, self._objective.restrict(torch.ones_like(self._x))
         if len(x) <= FEW:
             for i, is_free in enumerate(free.tolist()):
@@ -111,7 +159,7 @@ class Prober:
             return
         draws, typical = Draws(self._objective), x.abs().mean()
         scale = free * (x.abs() + torch.where(typical > 0, typical / 1000, 1))
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS):  # Rescale until H does about as much to each variable.
             if (pair := self._pair(scale * draws.distinct(len(x)))) is None:
                 break
             size = (scale * pair[1]).abs()
@@ -127,9 +175,7 @@ class Prober:
                 return
 
     def _pair(self, p: Tensor) -> tuple[Tensor, Tensor, float] | None:
-        """s, y and s·y along the part of p that is conjugate to the pairs so far; None if that is flat."""
-        for s_j, y_j in self._pairs:
-            p = p - y_j.dot(p) * s_j
+        """s, y and s·y along ±p, trying first the side that is downhill and free; None if p is flat."""
         (slope,) = read(self._g.dot(p))
         if (box := self._objective.box) is not None and box.blocks(self._point.x, p).any():
             slope = 1.0
@@ -138,14 +184,17 @@ class Prober:
 
     def _measure(self, p: Tensor) -> tuple[Tensor, Tensor, float] | None:
         """Lengthen the probe while round-off hides its curvature, and shorten it while it is no parabola."""
-        h, short, long = _VISIBLE * math.sqrt(self._eps) / 2, 0.0, math.inf
+        h = _VISIBLE * math.sqrt(self._eps) / 2
+        short, long = 0.0, math.inf  # the lengths that are known to be too short and too long
         # The gradient resolves s·y far more finely than the loss does.
         least = _VISIBLE * (self._eps**1.5 * abs(self._point.loss) + 4 * self._grain) + self._tiny
-        for _ in range(_TRIES):
+        for tries in range(_TRIES):
             trial, factor = self._try(h * p), 1 / math.sqrt(_STRIDE)
+            if tries == 0:
+                self._rises.append(trial.loss > self._point.loss + self._noise)
             if trial.has_grad:
                 s, y = trial.x - self._x, self._objective.restrict(trial.whole_grad - self._g)
-                slope, whole = read(self._g.dot(s), s.dot(y))
+                slope, whole = read(self._g.dot(s), s.dot(y))  # `whole` is s·y with the pairs' part left in
                 for s_j, y_j in self._pairs:  # Rounding x, and the error in each y, have spoilt conjugacy.
                     overlap = s_j.dot(y)
                     s, y = s - overlap * s_j, y - overlap * y_j
@@ -177,7 +226,10 @@ class Prober:
                 return
 
     def _polish(self) -> None:
-        """The loss settles when x has half its digits. The step has the others, if it rounds no higher."""
+        """Take Newton's step although its gain cannot show, unless the loss rounds upwards there.
+
+        The loss settles when x has half its digits, and this step supplies the others.
+        """
         for t in (1, 0.999, 0.998):
             if (trial := self._try(t * self._step)).loss <= self._point.loss:
                 self._lowest = trial

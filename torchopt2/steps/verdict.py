@@ -22,59 +22,80 @@ from torchopt2.steps.probing import Prober
 _RESCUES = 30  # after so many, the examinations are carrying a run that the method cannot
 _APPRECIABLE = 1e-3  # the share of the loss that the last of them must gain to disprove a floor
 
-
-def examine(iteration: Iteration[Any], *, failed: bool) -> Verdict:
-    objective, point, progress = iteration.objective, iteration.point, iteration.progress
-    eps, tight = objective.eps, tightness(point.x.dtype)
-    fallen = point.grad_max / progress.first_grad_max if point.grad_max else 0.0
-    left = point.loss / progress.first_loss if progress.first_loss > 0 <= point.loss else math.inf
-
-    repeats, is_random = True, objective.ranks.any(lambda: objective.replay.is_random, objective.vector)
-    if failed or is_random:
-        again = objective.repeat(point, afresh=True)
-        repeats = abs(again.loss - point.loss) <= eps**0.75 * math.sqrt(abs(point.loss * progress.first_loss))
-        repeats = repeats or again.loss == point.loss
-        if is_random and not repeats:
-            return Verdict(Status.RUNNING)  # This draw is fitted, and the next step has another.
-    if objective.findings.reweights and point.loss != progress.first_loss:
-        return Verdict(Status.RUNNING)  # The same goes for weights.
-
-    # Steps also shrink at a kink or a wall, but there the gradient does not.
-    is_smooth = repeats and not (point.grad_max > 0 and (failed or fallen > math.sqrt(eps)))
-    if repeats and not is_smooth and not (is_smooth := _is_at_the_floor(objective, point, eps)) and failed:
-        eps = _precision(objective, point)
-        is_smooth = eps > objective.eps and _is_at_the_floor(objective, point, eps)
-    if not is_smooth:
-        if not failed or (not objective.findings.reweights and habits.holding_weights(objective, point)):
-            return Verdict(Status.RUNNING)
-        if not repeats:
-            warnings.warn(_UNREPEATABLE, RuntimeWarning, stacklevel=2)
-        # A cross-entropy is the logarithm of 1 plus a little, which rounds away before the gradient does.
-        is_spent = repeats and max(left, point.loss) <= eps and fallen <= math.sqrt(eps)
-        return Verdict(Status.PRECISION_FLOOR if is_spent else Status.SEARCH_FAILED)
-
-    if left <= tight**4 and progress.change.x <= tight * progress.extent and point.grad_max > 0:
-        return Verdict(Status.CONVERGED_GRADIENT)  # x and the loss are on their way to 0, and would underflow
-    lowest, is_minimum, is_flat = Prober(objective, point, eps).survey()
-    move, gain = None if lowest is point else Move(lowest, Details()), point.loss - lowest.loss
-    if not is_minimum and progress.examinations < _RESCUES:
-        return Verdict(Status.RUNNING, move)
-    is_zero = point.loss == 0 or left <= tight**2
-    if not (is_minimum or is_zero) and gain > _APPRECIABLE * abs(point.loss):
-        return Verdict(Status.BADLY_SCALED, move)
-    if is_flat and not is_zero and (point.free is None or objective.box is None):
-        return Verdict(Status.PLATEAU)
-    return Verdict(_success(iteration.options, fallen, tight, failed=failed), move if fallen else None)
-
-
 _UNREPEATABLE = (
     "The closure gave two losses for the same parameters, so no search can compare them. Draw from a "
     "numpy.random.Generator, a random.Random or a data iterator outside the closure."
 )
 
 
-def _success(options: dict[str, Any], fallen: float, tight: float, *, failed: bool) -> Status:
-    if fallen == 0 or (options["tolerance_grad"] is None and fallen <= tight):
+def examine(iteration: Iteration[Any], *, failed: bool) -> Verdict:
+    """Ask in turn whether the closure is a fixed function, is smooth here, and has a lower point nearby."""
+    objective, point = iteration.objective, iteration.point
+    is_random = objective.ranks.any(lambda: objective.replay.is_random, objective.vector)
+    repeats = not (failed or is_random) or _repeats(iteration)
+    if is_random and not repeats:
+        return Verdict(Status.RUNNING)  # This draw is fitted, and the next step has another.
+    if objective.findings.reweights and point.loss != iteration.progress.first_loss:
+        return Verdict(Status.RUNNING)  # The same goes for weights.
+
+    # Steps also shrink at a kink or a wall, but there the gradient does not.
+    eps = objective.eps
+    is_smooth = repeats and (point.grad_max == 0 or (not failed and _grad_left(iteration) <= math.sqrt(eps)))
+    if repeats and not is_smooth:
+        is_smooth = _is_at_the_floor(objective, point, eps)
+        if failed and not is_smooth and (eps := _precision(objective, point)) > objective.eps:
+            is_smooth = _is_at_the_floor(objective, point, eps)
+    if is_smooth:
+        return _at_a_smooth_point(iteration, eps, failed=failed)
+    if not failed or (not objective.findings.reweights and habits.holding_weights(objective, point)):
+        return Verdict(Status.RUNNING)
+    if not repeats:
+        warnings.warn(_UNREPEATABLE, RuntimeWarning, stacklevel=2)
+        return Verdict(Status.SEARCH_FAILED)
+    # A cross-entropy is the logarithm of 1 plus a little, which rounds away before the gradient does.
+    is_spent = max(_loss_left(iteration), point.loss) <= eps and _grad_left(iteration) <= math.sqrt(eps)
+    return Verdict(Status.PRECISION_FLOOR if is_spent else Status.SEARCH_FAILED)
+
+
+def _grad_left(iteration: Iteration[Any]) -> float:
+    """The gradient's largest entry, as a share of the first gradient's."""
+    return iteration.point.grad_max / iteration.progress.first_grad_max if iteration.point.grad_max else 0.0
+
+
+def _loss_left(iteration: Iteration[Any]) -> float:
+    """The loss as a share of the first; infinite if their signs show that 0 is no floor."""
+    loss, first = iteration.point.loss, iteration.progress.first_loss
+    return loss / first if first > 0 and loss >= 0 else math.inf
+
+
+def _repeats(iteration: Iteration[Any]) -> bool:
+    """Whether the next step would find the same loss here, up to the order of summation."""
+    objective, loss = iteration.objective, iteration.point.loss
+    again = objective.repeat(iteration.point, afresh=True).loss
+    noise = objective.eps**0.75 * math.sqrt(abs(loss * iteration.progress.first_loss))
+    return again == loss or abs(again - loss) <= noise
+
+
+def _at_a_smooth_point(iteration: Iteration[Any], eps: float, *, failed: bool) -> Verdict:
+    objective, point, progress = iteration.objective, iteration.point, iteration.progress
+    tight, grad_left, loss_left = tightness(point.x.dtype), _grad_left(iteration), _loss_left(iteration)
+    if loss_left <= tight**4 and progress.change.x <= tight * progress.extent and point.grad_max > 0:
+        return Verdict(Status.CONVERGED_GRADIENT)  # x and the loss are on their way to 0, and would underflow
+    lowest, is_minimum, is_flat = Prober(objective, point, eps).survey()
+    move = None if lowest is point else Move(lowest, Details())
+    if not is_minimum and progress.examinations < _RESCUES:
+        return Verdict(Status.RUNNING, move)
+    is_zero = point.loss == 0 or loss_left <= tight**2
+    if not (is_minimum or is_zero) and point.loss - lowest.loss > _APPRECIABLE * abs(point.loss):
+        return Verdict(Status.BADLY_SCALED, move)
+    has_bounds = point.free is not None and objective.box is not None  # which may hold every entry
+    if is_flat and not (is_zero or has_bounds):
+        return Verdict(Status.PLATEAU)
+    return Verdict(_success(iteration.options, grad_left, tight, failed=failed), move if grad_left else None)
+
+
+def _success(options: dict[str, Any], grad_left: float, tight: float, *, failed: bool) -> Status:
+    if grad_left == 0 or (options["tolerance_grad"] is None and grad_left <= tight):
         return Status.CONVERGED_GRADIENT
     return Status.PRECISION_FLOOR if failed else Status.CONVERGED_CHANGE
 
