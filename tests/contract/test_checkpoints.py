@@ -225,3 +225,11 @@ def test_clearing_the_state_starts_a_new_run(method):
     optimizer.state.clear()
     advance(problem, optimizer, 1)
     assert optimizer.report.iterations == optimizer.state[problem.parameters()[0]]["n_iter"] == 2
+
+
+def test_what_is_no_optimizers_state_dict_is_named_as_such():
+    model = torch.nn.Linear(2, 1)
+    optimizer = NonlinearCG(model.parameters())
+    for wrong in (model.state_dict(), {"optimizer": optimizer.state_dict()}, "run.pt"):
+        with pytest.raises(ValueError, match=r"state_dict\(\) returned"):
+            optimizer.load_state_dict(wrong)

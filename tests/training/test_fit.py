@@ -184,3 +184,10 @@ def test_accumulated_data_must_not_change_size():
             accumulate=True,
             callback=lambda _: batches.pop() is None,
         )
+
+
+@pytest.mark.parametrize("kind", [NewtonCG, SGD])
+def test_a_criterion_in_place_of_the_loss_is_explained(kind):
+    x, _ = table()
+    with pytest.raises(ValueError, match="must call the model"):
+        fit(kind(network().parameters()), nn.MSELoss(), (x, x))

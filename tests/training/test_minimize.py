@@ -65,3 +65,23 @@ def test_an_unknown_method_lists_the_valid_ones():
     with pytest.raises(ValueError, match="L-BFGS-B") as error:
         minimize(rosenbrock, [0.0, 0.0], "L-BFGS-B")
     assert all(repr(name) in str(error.value) for name in optimizers.__all__)
+
+
+@pytest.mark.parametrize("bounds", [((0, 1), (0, 1)), [[0, None], [0, 3]], [(0, 1), (2, 3)]])
+def test_scipys_bounds_for_two_variables_are_not_taken_for_low_and_high(bounds):
+    def distance(x):
+        return (x - 5).square().sum()
+
+    with pytest.raises(ValueError, match="not one for each variable"):
+        minimize(distance, [0.5, 0.5], "LBFGS", bounds=bounds)
+    result = minimize(distance, [0.5, 0.5], "LBFGS", bounds=tuple(zip(*bounds, strict=True)))
+    assert result.x.tolist() == pytest.approx([high or 5 for _, high in bounds])
+
+
+def test_a_fixed_rate_method_warns_of_a_function_with_no_graph():
+    with pytest.warns(RuntimeWarning, match="nothing was trained"):
+        minimize(lambda x: x.item() ** 2, 1.0, "SGD")
+
+
+def test_an_infinite_max_time_is_no_limit():
+    assert minimize(rosenbrock, [-1.2, 1.0], "BFGS", max_time=float("inf")).report.done

@@ -1,7 +1,7 @@
 """What every optimizer of the package has: checked options, a report and checkpoints."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic
 
@@ -29,17 +29,20 @@ class Holder(Generic[M]):
     process_group: Any = None
     ranks: tuple[Ranks, int] | None = None  # with the number of parameters that they have agreed on
     economy: Economy = field(default_factory=Economy)
-    listener: Callable[[], bool] | None = None
+    listener: Callable[[], bool] | None = None  # `solve`'s, called after each iteration
     stamps: dict[int, Any] = field(default_factory=dict)  # of the gradients that the last closure left
 
 
 class BaseOptimizer(torch.optim.Optimizer, Generic[M]):
-    """Nothing holds on to a group, since loading a checkpoint or a framework may replace them."""
+    """Checks options, reports, saves and loads. A subclass supplies `step`.
 
-    _memory_type: ClassVar[Any] = None  # M
+    Nothing may keep a reference to a parameter group, since a checkpoint or a framework may replace them.
+    """
+
+    _memory_type: ClassVar[Any] = None  # the class that M stands for, by which a checkpoint is decoded
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        if kwargs:
+        if kwargs:  # Python's own error for a misspelt option would not list the valid ones.
             parameters = inspect.signature(cls.__init__).parameters
             if all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
                 options.refuse_unknown(cls.__name__, kwargs, list(parameters)[1:])
@@ -56,13 +59,14 @@ class BaseOptimizer(torch.optim.Optimizer, Generic[M]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
+        # A pickle of format 1 has no header, and keeps its run in `state`.
         format_1 = {"format": 1, "method": self._method().__name__}, state["state"].pop("run", None)
         header, run = state.pop(checkpoint.KEY, format_1)
         super().__setstate__(state)
-        present = self._method()([torch.zeros(1)], lr=1).defaults
-        if "differentiable" not in present:
+        current_defaults = self._method()([torch.zeros(1)], lr=1).defaults
+        if "differentiable" not in current_defaults:
             del self.defaults["differentiable"]  # torch adds it
-        for name, value in present.items():  # options added since
+        for name, value in current_defaults.items():  # options added since the pickle was made
             for group in (self.defaults, *self.param_groups):
                 group.setdefault(name, value)
         self._holder = Holder()
@@ -124,9 +128,16 @@ class BaseOptimizer(torch.optim.Optimizer, Generic[M]):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a checkpoint. One that is damaged or does not fit is refused and changes nothing."""
+        if not isinstance(state_dict, Mapping):
+            raise ValueError(f"load_state_dict takes what state_dict() returned; got {state_dict!r:.60}.")
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
+        if not any(part in state_dict for part in (*_PARTS, checkpoint.KEY)):
+            raise ValueError(
+                f"This is not an optimizer's state dict: its keys are {list(state_dict)!r:.80}. Pass what "
+                "optimizer.state_dict() returned."
+            )
         try:
             run, state, groups = self._unpack(state_dict)
         except (AttributeError, IndexError, KeyError, TypeError) as error:

@@ -37,11 +37,24 @@ def _ends(bounds: Any) -> tuple[Tensor, Tensor]:
         ) from None
 
 
+def _looks_like_two_ranges(bounds: Any) -> bool:
+    """For two variables, SciPy's ((0, 1), (0, 1)) is also a pair (low, high), but one that fixes entries."""
+    if not all(isinstance(end, list | tuple) and len(end) == 2 for end in bounds):
+        return False
+    (low, high), (starts, stops) = _ends(bounds), _ends(tuple(zip(*bounds, strict=True)))
+    return bool((low == high).any() & (starts < stops).all())
+
+
 def check_bounds(bounds: Any, parameters: Sequence[Tensor]) -> None:
     """Require a box with a point in it, whose ends broadcast to every parameter of the group."""
     if bounds is None:
         return
     low, high = (end.cpu() for end in _ends(bounds))  # They may be in float64, which MPS lacks.
+    if low.shape == high.shape == (2,) and _looks_like_two_ranges(bounds):
+        raise ValueError(
+            f"bounds must be a pair (low, high), not one for each variable; pass "
+            f"tuple(zip(*{bounds!r:.50})). To fix an entry on purpose, give the ends as tensors."
+        )
     for p in parameters:
         if p.is_complex():
             raise ValueError("Complex parameters cannot have bounds; put them in a group without any.")

@@ -56,6 +56,7 @@ def fit(
         cut = partial(as_batches, loss=loss, dtype=dtype)
         batches = cut(data, batch_size=batch_size, shuffle=shuffle and not accumulate)
         steps = 1 if accumulate else length(batches)
+        # If every step sees the same rows on every rank, one closure serves them all and the run can finish.
         fixed = monitor.average(lambda: [accumulate or is_fixed(batches)], 1) == [1]
         whole = [_closure(optimizer, _shares(loss, batches, monitor))] if fixed else None
         if not (validation is None or callable(validation)):
@@ -85,16 +86,18 @@ def _minibatches(
     """A closure for each batch, until some rank runs out."""
     # Reading the loss takes a forward pass, which would be a third of a fixed-rate step.
     by_rows = monitor.ranks.count == 1 or not isinstance(optimizer, IterativeOptimizer)
-    remaining, held, first = iter(batches), [None], True
+    remaining, batch, is_first = iter(batches), None, True
 
     def draw() -> list[bool]:
-        held[0] = next(remaining, None)
-        return [held[0] is None]
+        """Fetch the next batch, and vote on whether the epoch is over."""
+        nonlocal batch
+        batch = next(remaining, None)
+        return [batch is None]
 
     while not any(monitor.average(draw, 1)):
-        first = False
-        yield _closure(optimizer, Shares(loss, held.copy(), monitor, by_rows=by_rows))
-    if first:
+        is_first = False
+        yield _closure(optimizer, Shares(loss, [batch], monitor, by_rows=by_rows))
+    if is_first:
         raise ValueError(EMPTY)
 
 

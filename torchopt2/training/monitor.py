@@ -1,8 +1,9 @@
-"""Watch a run: its limits, the validation loss, the callback, the progress bar and TensorBoard."""
+"""Watch a run: its limits, the validation loss and the callback."""
 
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
@@ -10,7 +11,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchopt2.core import options
 from torchopt2.core.base import BaseOptimizer
@@ -20,13 +20,16 @@ from torchopt2.objective.closure import Closure
 from torchopt2.objective.ranks import Ranks
 from torchopt2.objective.vector import ParameterVector
 from torchopt2.training.aside import aside
+from torchopt2.training.display import Display
 from torchopt2.training.validation import Best, Parting
 
 Callback = Callable[[Report], Any]  # a true result stops the run
 
-_SCALARS = ("loss", "grad_norm", "step_length", "damping", "radius", "cg_iterations")
 _REASONS = (Status.STOPPED, Status.MAX_ITER, Status.MAX_TIME)  # in order of precedence
-_TIMED_BAR = "{l_bar}{bar}| {n:.1f}/{total:g} s{postfix}"
+_NO_GRADIENT = (
+    "The closure gave none of the optimizer's parameters a gradient, so nothing was trained. Compute the "
+    "loss from them, with torch operations and outside torch.no_grad()."
+)
 
 
 class Monitor(ExitStack):
@@ -47,56 +50,47 @@ class Monitor(ExitStack):
     ) -> None:
         super().__init__()
         if not isinstance(optimizer, BaseOptimizer):
-            kind = type(optimizer)
-            raise TypeError(f"Expected a torchopt2 optimizer; got a {kind.__module__}.{kind.__name__}.")
+            is_class = isinstance(optimizer, type)
+            kind: Any = optimizer if is_class else type(optimizer)
+            got = f"{'the class' if is_class else 'a'} {kind.__module__}.{kind.__name__}"
+            raise TypeError(f"Expected a torchopt2 optimizer, such as LBFGS(model.parameters()); got {got}.")
         options.count(locals(), "max_iter", optional=True)
+        max_time = None if max_time == math.inf else max_time
         options.number(locals(), "max_time", optional=True)
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function of the Report; got {callback!r}.")
         if not (writer is None or isinstance(writer, str | os.PathLike) or hasattr(writer, "add_scalar")):
             raise TypeError(f"writer must be a TensorBoard SummaryWriter or a folder; got {writer!r}.")
         self.stop: Status | None = None
-        self._optimizer, self._callback, self._writer = optimizer, callback, writer
+        self._optimizer, self._callback = optimizer, callback
         self._vector = ParameterVector(optimizer._parameters())
         if isinstance(optimizer, IterativeOptimizer):
             self.ranks = optimizer._ranks()
         else:
             self.ranks = Ranks(optimizer._parameters(), None)
-        self._seen = optimizer.report.iterations
+        self._display = Display(writer, is_first_rank=self.ranks.is_first)
+        self._seen = optimizer.report.iterations  # the count at the last iteration that was observed
         self._last = math.inf if max_iter is None else self._seen + max_iter
         self._start, self._max_time = time.perf_counter(), math.inf if max_time is None else float(max_time)
         self._grad_mode = torch.is_grad_enabled()
         self._called_off = False
-        self._bar: Any = None
-        self._unit = ""  # of the bar
         self._validation: Callable[[], Any] | None = None
         self._validation_loss: float | None = None
-        self._each_iteration = False  # is validated
+        self._each_iteration = False  # whether to validate after each iteration
         self._losses: list[float] = []  # of the iterations since the last validation
         self._parting, self._best = Parting(), Best()
         self._keep_best = False
 
     def __enter__(self) -> "Monitor":
-        if isinstance(self._writer, str | os.PathLike):
-            folder, self._writer = os.fspath(self._writer), None
-            if self.ranks.is_first:
-                from torch.utils.tensorboard import SummaryWriter
-
-                self._writer = self.enter_context(SummaryWriter(folder))
-        elif hasattr(self._writer, "flush"):
-            self.callback(self._writer.flush)
+        self.enter_context(self._display)
         if isinstance(self._optimizer, IterativeOptimizer):
             self.enter_context(self._optimizer._listening(self._observe))
         return self
 
     def show_progress(self, total: int | None, *, steps: bool = False) -> None:
-        """Draw a bar on the first rank. It counts iterations or steps; with no total, seconds if it can."""
-        if self.ranks.is_first:
-            style: dict[str, Any] = {"total": total, "unit": "step" if steps else "it"}
-            if total is None and self._max_time < math.inf:
-                style = {"total": self._max_time, "unit": "s", "bar_format": _TIMED_BAR}
-            self._bar = self.enter_context(tqdm(desc=type(self._optimizer).__name__, miniters=0, **style))
-            self._unit = style["unit"]
+        """Draw a bar that counts iterations, or `steps`."""
+        title = type(self._optimizer).__name__
+        self._display.open_bar(title, total, "step" if steps else "it", self._max_time)
 
     def validate_with(
         self, validation: Callable[[], Any] | None, *, keep_best: bool, each_iteration: bool = True
@@ -116,11 +110,11 @@ class Monitor(ExitStack):
         if self._validation is not None and self._losses:
             report, losses, self._losses = self._optimizer.report, self._losses, []
             self._validation_loss = value = self._score(report)
-            if self._writer is not None:
-                self._writer.add_scalar("validation_loss", value, report.iterations)
+            self._display.show_validation(value, report.iterations)
             self._parting.note(sum(losses) / len(losses), value)
 
     def _score(self, report: Report) -> float:
+        """The validation loss, averaged over the ranks. `keep_best` copies the weights at a new lowest."""
         weights = list(self._vector.parameters)
 
         def compute() -> list[float]:
@@ -139,6 +133,7 @@ class Monitor(ExitStack):
         return value
 
     def aside(self) -> AbstractContextManager[list[Tensor]]:
+        """The context for a call of the model that must not affect training."""
         return aside(self._vector.device, self.ranks)
 
     def step(self, closure: Closure) -> bool:
@@ -153,8 +148,9 @@ class Monitor(ExitStack):
 
         votes = self.average(reasons, len(_REASONS))
         self.stop = next((reason for reason, vote in zip(_REASONS, votes, strict=True) if vote), None)
-        if self._unit == "step":
-            self._bar.update()
+        self._display.show_step()
+        if self._optimizer.report.status is Status.NOT_STARTED:  # A fixed-rate step skips such parameters.
+            warnings.warn(_NO_GRADIENT, RuntimeWarning, stacklevel=3)
         # A step without an iteration (lr = 0, or too small a max_eval) would only repeat itself.
         return not (self.stop or self._optimizer.report.done or self._seen == before)
 
@@ -182,24 +178,15 @@ class Monitor(ExitStack):
         return time.perf_counter() - self._start
 
     def _observe(self) -> bool:
+        """Follow up an accepted iteration, and return whether this rank has a reason to stop."""
         report = self._optimizer.report
         self._seen = report.iterations
-        note = ""
         if self._validation is not None:
             self._losses.append(report.loss)
             if self._each_iteration:
                 self.validate()
-            if self._validation_loss is not None:
-                report = replace(report, validation_loss=self._validation_loss)
-                note = f", validation={self._validation_loss:.4e}"
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"loss={report.loss:.4e}{note}", refresh=False)
-            seconds = min(self._elapsed(), self._max_time)
-            self._bar.update(seconds - self._bar.n if self._unit == "s" else int(self._unit == "it"))
-        if self._writer is not None:
-            for name in _SCALARS:
-                if (value := getattr(report, name)) is not None and not math.isnan(value):
-                    self._writer.add_scalar(name, value, report.iterations)
+            report = replace(report, validation_loss=self._validation_loss)
+        self._display.show_iteration(report, min(self._elapsed(), self._max_time))
         if self._callback is not None:
             with torch.set_grad_enabled(self._grad_mode):  # `step` turns it off; a PINN's test error needs it
                 self._called_off = bool(self._callback(report))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,18 @@ from torchopt2.training.means import Means, are_terms, is_close
 from torchopt2.training.monitor import Monitor
 
 EMPTY = "The data gave no batch. With drop_last=True, is the batch size above the number of rows?"
+_NO_GRAPH = (
+    "loss returned a value that does not depend on the parameters. It gets a batch's columns and must call "
+    "the model itself, as in: lambda x, y: criterion(model(x), y)."
+)
+
+
+class _Chunk(NamedTuple):
+    """What the first pass finds out about a chunk."""
+
+    rows: int
+    denominators: list[float]  # of each mean that the loss takes
+    are_terms: list[bool]  # for each mean, whether the loss is linear in it
 
 
 class Shares:
@@ -30,43 +43,48 @@ class Shares:
         self._own: list[float] = []  # each mean's denominator, summed over this rank's chunks
         self._totals: list[float | None] = []  # and averaged over the ranks, for the means that are weighted
         self._warned = False
-        census: list[tuple[int, list[float], list[bool]]] = []
+        census: list[_Chunk] = []
 
         def count() -> list[float]:
             with nullcontext() if by_rows else monitor.aside():
-                census.extend((count_rows(c), *(([], []) if by_rows else self._read(c))) for c in chunks)
-            self._rows = sum(rows for rows, _, _ in census)
+                census.extend(_Chunk(count_rows(c), [], []) if by_rows else self._read(c) for c in chunks)
+            self._rows = sum(chunk.rows for chunk in census)
             if not self._rows:
                 raise ValueError(EMPTY)
-            counts = [len(denominators) for _, denominators, _ in census]
+            counts = [len(chunk.denominators) for chunk in census]
             return [self._rows, min(counts), max(counts), max(counts) ** 2]
 
+        # The ranks can only average. They agree on a number if the mean of its square is its mean squared.
         self._mean_rows, fewest, most, square = monitor.average(count, 4)
-        if not (is_close(fewest, most) and is_close(most**2, square)):  # all ranks must have equally many
+        if not (is_close(fewest, most) and is_close(most**2, square)):
             self._doubt("it takes more means of some chunks than of others")
         elif most:
             self._weigh(census)
 
-    def _read(self, chunk: object) -> tuple[list[float], list[bool]]:
+    def _read(self, chunk: object) -> _Chunk:
+        rows = count_rows(chunk)
         with torch.enable_grad(), Means().watching() as means:
             value = apply(self._loss, chunk)
-        return [mean.denominator for mean in means.found], are_terms(means.found, value)
+        return _Chunk(rows, [mean.denominator for mean in means.found], are_terms(means.found, value))
 
-    def _weigh(self, census: list[tuple[int, list[float], list[bool]]]) -> None:
-        rows, denominators, terms = zip(*census, strict=True)
-        by_mean = list(zip(*denominators, strict=True))
+    def _weigh(self, census: list[_Chunk]) -> None:
+        """Find each mean's denominator over all the data, unless weighting by rows comes to the same."""
+        by_mean = list(zip(*(chunk.denominators for chunk in census), strict=True))
         self._own = list(map(sum, by_mean))
-        buried = [not all(flags) for flags in zip(*terms, strict=True)]
-        shared = self._monitor.average(lambda: [*self._own, *buried], 2 * len(buried))
+        nonlinear = [not all(flags) for flags in zip(*(chunk.are_terms for chunk in census), strict=True)]
+        shared = self._monitor.average(lambda: [*self._own, *nonlinear], 2 * len(by_mean))
         needed = False
-        for i, each in enumerate(by_mean):
-            total, is_buried = shared[i], shared[len(buried) + i]
-            self._totals.append(None if is_buried or not total else total)
-            pairs = zip(each, rows, strict=True)
+        for i, denominators in enumerate(by_mean):
+            total, is_nonlinear = shared[i], shared[len(by_mean) + i]
+            self._totals.append(None if is_nonlinear or not total else total)
             # Whole multiples of the rows are no accident of the order in which they came.
-            if total and not all(is_close(d / total, n / self._mean_rows) and d % n == 0 for d, n in pairs):
-                needed |= not is_buried
-                if is_buried and len(set(each)) > 1:
+            follows_rows = not total or all(
+                is_close(d / total, chunk.rows / self._mean_rows) and d % chunk.rows == 0
+                for d, chunk in zip(denominators, census, strict=True)
+            )
+            if not follows_rows:
+                needed |= not is_nonlinear
+                if is_nonlinear and len(set(denominators)) > 1:
                     self._doubt("it is not linear in a mean whose rows count unequally")
         if not needed:
             self._totals = []
@@ -85,6 +103,8 @@ class Shares:
                 found.append([mean.denominator for mean in means.found])
                 value = value if weight == 1 else value * weight
                 if backward:
+                    if not value.requires_grad:
+                        raise ValueError(_NO_GRAPH)
                     value.backward()
             parts.append(value.detach())
             del means, value  # which hold the graph

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,30 +16,37 @@ RISE, PATIENCE = 2, 5
 FALL = 1000
 
 
+class _Losses(NamedTuple):
+    training: float
+    validation: float
+
+
 class Parting:
     """Warns once, when the validation loss rises or stalls while the training loss falls."""
 
     def __init__(self) -> None:
-        self._lowest = self._halved = (math.inf, math.inf)  # (training, validation) when it last did so
-        self._above = 0  # checks in a row
+        # The losses when the validation loss was at its lowest, and when it last halved.
+        self._lowest = self._halved = _Losses(math.inf, math.inf)
+        self._above = 0  # checks in a row that found it risen
         self._warned = False
 
     def note(self, training: float, validation: float) -> None:
-        if validation < self._lowest[1]:
-            self._lowest = training, validation
-        if validation <= self._halved[1] / 2:
-            self._halved = training, validation
-        lowest = self._lowest[1]
-        risen = not validation <= lowest + (RISE - 1) * abs(lowest) and training < self._lowest[0]
+        if validation < self._lowest.validation:
+            self._lowest = _Losses(training, validation)
+        if validation <= self._halved.validation / 2:
+            self._halved = _Losses(training, validation)
+        lowest = self._lowest.validation
+        risen = not validation <= lowest + (RISE - 1) * abs(lowest) and training < self._lowest.training
         self._above = self._above + 1 if risen else 0
-        stalled = validation > 0 and 0 <= FALL * training < self._halved[0] < math.inf
+        stalled = validation > 0 and 0 <= FALL * training < self._halved.training < math.inf
         if not self._warned and (stalled or self._above >= PATIENCE):
             self._warned = True
             before = self._halved if stalled else self._lowest
             warnings.warn(
-                f"The validation loss has parted from the training loss: it went from {before[1]:.3g} to "
-                f"{validation:.3g} while the training loss fell from {before[0]:.3g} to {training:.3g}. The "
-                "model is fitting its points and not the problem. Use more points, a smaller model or a "
+                "The validation loss has parted from the training loss: it went from "
+                f"{before.validation:.3g} to {validation:.3g} while the training loss fell from "
+                f"{before.training:.3g} to {training:.3g}. "
+                "The model is fitting its points and not the problem. Use more points, a smaller model or a "
                 "penalty; keep_best=True ends with the weights of the lowest validation loss.",
                 RuntimeWarning,
                 stacklevel=2,
