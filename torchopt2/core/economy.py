@@ -13,12 +13,13 @@ from torchopt2.objective.allocation import is_out_of_memory
 
 Options = dict[str, Any]
 
-_LEAST = 2**20  # bytes: no device lacks less than this
-_MOST = 2**38  # or has more
-_CUT = 4  # the budget's parts are seldom full, so half of it would often change nothing
+_LEAST = 2**20  # bytes: a smaller budget is not worth cutting
+_MOST = 2**38  # bytes: a larger budget is more than a device has, and is cut from here
+_CUT = 4  # divides the budget. Its parts are seldom full, so halving it would often change nothing
 
 
 def with_less_budget(options: Options) -> Options | None:
+    """The options with a smaller `memory_budget`; None if that is as small as it gets."""
     budget = options["memory_budget"]
     return {**options, "memory_budget": int(min(budget, _MOST)) // _CUT} if budget > _LEAST else None
 
@@ -35,7 +36,11 @@ class Economy:
         iteration: Iteration[Any],
         leaner: Callable[[Options], Options | None],
     ) -> Move | None:
-        """`propose(iteration)` on all ranks. A cut that lets it succeed holds for later iterations too."""
+        """`propose(iteration)` on all ranks, with `leaner` options each time that it runs out of memory.
+
+        A cut that lets it succeed holds for later iterations too.
+        """
+        # `shortage` is the message of the latest lack of memory in this call.
         options, cuts, shortage = iteration.options, self.cuts, ""
         for _ in range(cuts):
             options = leaner(options) or options

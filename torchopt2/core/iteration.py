@@ -5,7 +5,7 @@ from typing import Any, Generic, NamedTuple
 
 from torchopt2.core.report import Status
 from torchopt2.core.state import Details, M
-from torchopt2.core.stopping import Progress
+from torchopt2.core.stopping import ROUNDINGS, Progress
 from torchopt2.objective.objective import Objective, Point
 
 
@@ -31,7 +31,8 @@ class Iteration(Generic[M]):
         """Whether the closure has changed by more than a GPU's order of summation explains."""
         if self.previous_loss is None:
             return False
-        return abs(self.point.loss - self.previous_loss) > 100 * self.objective.eps * abs(self.point.loss)
+        loss = self.point.loss
+        return abs(loss - self.previous_loss) > ROUNDINGS * self.objective.eps * abs(loss)
 
 
 class Move(NamedTuple):
@@ -48,10 +49,12 @@ class Move(NamedTuple):
         return self.details.step_length
 
     def noting(self, **details: Any) -> "Move":
+        """The same move with these fields of the report."""
         return self._replace(details=replace(self.details, **details))
 
     def remembering(self, memory: Any) -> "Move":
-        return self._replace(memory=memory)
+        """The same move with this memory."""
+        return Move(self.point, self.details, memory, self.is_rescue)
 
 
 class Verdict(NamedTuple):

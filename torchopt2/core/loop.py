@@ -1,4 +1,8 @@
-"""The one iteration loop: propose a move, and commit it only when it has been accepted."""
+"""The one iteration loop: propose a move, and commit it only when it has been accepted.
+
+A step is *blind* if it cannot evaluate the point that it moves to, as under torch's LBFGS with `max_eval=1`.
+It `_depart`s from its point, and the next step's first evaluation `_arrive`s and completes the secant pair.
+"""
 
 import math
 import warnings
@@ -68,26 +72,27 @@ class IterativeOptimizer(ClosureOptimizer[M]):
         self._descend(objective, point, settings)
 
     def _descend(self, objective: Objective, point: Point, settings: dict[str, Any]) -> None:
-        run = self._run
-        if objective.findings.writes in ("somehow", "clamps"):
+        """Iterate from a step's first evaluation, until the run is done or the step is over."""
+        run, findings = self._run, objective.findings
+        if findings.writes in ("somehow", "clamps"):
             point = habits.clamps_as_bounds(objective, point)
         iteration, share = self._resume(objective, point, settings)
         if run.status in FINAL or settings["lr"] == 0:
             return
+        is_short = share < stopping.SHORT_BATCH
         verdict, iterations = self._judge(iteration), 0
         while verdict.move is not None or verdict.status is Status.RUNNING:
             if iterations == settings["max_iter"]:
                 return
+            reweighted_before = findings.reweights
             if verdict.move is None:
-                reweights, verdict = objective.findings.reweights, self._advance(iteration, share)
-                if objective.findings.reweights != reweights:  # That is why it failed.
-                    point = objective.accepted = objective.repeat(iteration.point)
-                    iteration = Iteration(objective, point, settings, None, replace(run.progress, stalls=0))
-                    continue
-            if objective.findings.writes == "somehow":  # Start again, now that we know.
-                point = habits.clamps_as_bounds(objective, iteration.point)
-                run.memory, run.progress = None, replace(run.progress, grad_norm=point.grad_norm)
-                iteration, verdict = Iteration(objective, point, settings, None, run.progress), _GO_ON
+                verdict = self._advance(iteration, share)
+            # An attempt may show that the closure is not the function that it was taken for.
+            if findings.reweights != reweighted_before:
+                iteration, verdict = self._restart_with_weights_held(iteration), _GO_ON
+                continue
+            if findings.writes == "somehow":
+                iteration, verdict = self._restart_with_writes_known(iteration), _GO_ON
                 continue
             if (move := verdict.move) is None:
                 run.memory = None
@@ -95,45 +100,62 @@ class IterativeOptimizer(ClosureOptimizer[M]):
             iterations += 1
             if objective.is_blind:
                 return self._depart(iteration, move)
-            self._commit(iteration, move, learn=share >= stopping.SHORT_BATCH)
+            self._commit(iteration, move, learn=not is_short)
             iteration = Iteration(objective, move.point, settings, run.memory, run.progress)
             verdict = self._judge(iteration) if verdict.status is Status.RUNNING else Verdict(verdict.status)
             run.status = Status.RUNNING if verdict.move else verdict.status
-            if self._is_called_off(objective) or share < stopping.SHORT_BATCH:
+            if self._is_called_off(objective) or is_short:
                 return
         run.status = verdict.status
+
+    def _restart_with_weights_held(self, iteration: Iteration[M]) -> Iteration[M]:
+        """The closure recomputes weights of its loss. The objective holds them from now on."""
+        objective = iteration.objective
+        point = objective.accepted = objective.repeat(iteration.point)
+        return Iteration(objective, point, iteration.options, None, replace(self._run.progress, stalls=0))
+
+    def _restart_with_writes_known(self, iteration: Iteration[M]) -> Iteration[M]:
+        """The closure writes to the parameters. If it clamps them, its limits are bounds from now on."""
+        run, point = self._run, habits.clamps_as_bounds(iteration.objective, iteration.point)
+        run.memory, run.progress = None, replace(run.progress, grad_norm=point.grad_norm)
+        return Iteration(iteration.objective, point, iteration.options, None, run.progress)
 
     def _resume(
         self, objective: Objective, point: Point, settings: dict[str, Any]
     ) -> tuple[Iteration[M], float]:
-        """Bring the state up to date with a step's first evaluation. Also gives the batch's share of rows."""
+        """Bring the state up to date with a step's first evaluation.
+
+        Returns the first iteration, and the rows of this batch over those of the last.
+        """
         run, share, previous_loss = self._run, 1.0, None
         if run.layout != (layout := Layout.of(objective.vector)):
             run.layout, run.memory, run.departure, run.progress = layout, None, None, Progress()
         if run.departure is not None:
             self._arrive(objective, point, settings, run.departure)
         old = run.progress
-        same = (point.loss, point.grad_norm) == (old.loss, old.grad_norm)
-        if same or (old.is_near(point, objective.eps) and habits.jitters(objective, point)):
+        is_identical = (point.loss, point.grad_norm) == (old.loss, old.grad_norm)
+        if is_identical or (old.is_near(point, objective.eps) and habits.jitters(objective, point)):
+            # The closure is the last step's, so the run goes on.
             stalls = 0 if run.status is Status.SEARCH_FAILED else old.stalls  # the cause may have passed
             run.progress = replace(old, loss=point.loss, stalls=stalls, revisited=True, interrupted=False)
-            previous_loss = point.loss if old.interrupted else None
-            if run.status in FINAL and run.status is not Status.SEARCH_FAILED and self._is_unmoved(settings):
+            if self._stays_done(settings):
                 return Iteration(objective, point, settings, run.memory, run.progress), share
+            previous_loss = point.loss if old.interrupted else None
         else:
-            sizes, is_first = objective.sizes, math.isnan(old.loss)
-            share = objective.ranks.average(old.share(sizes), objective.vector)
-            norms = point.grad_norm, point.loss, point.grad_max, point.grad_norm
-            run.progress = Progress(point.loss, *norms, sizes=sizes, is_first=is_first)
+            is_first = math.isnan(old.loss)
+            share = objective.ranks.average(old.share(objective.sizes), objective.vector)
+            run.progress = Progress.start(point, objective.sizes, is_first=is_first)
             if not is_first:  # New weights of the loss are no new data.
                 previous_loss = point.loss if objective.findings.reweights else old.loss
         run.status = Status.RUNNING
         return Iteration(objective, point, settings, run.memory, run.progress, previous_loss), share
 
-    def _is_unmoved(self, settings: dict[str, Any]) -> bool:
-        """Whether a finished run stays so. One that met the user's tolerances is judged by them again."""
-        given = settings["tolerance_grad"] is not None or settings["tolerance_change"] is not None
-        return not (given and self._run.status in (Status.CONVERGED_GRADIENT, Status.CONVERGED_CHANGE))
+    def _stays_done(self, settings: dict[str, Any]) -> bool:
+        """On the same closure. A failed search is tried again, and so are tolerances, which may be new."""
+        status = self._run.status
+        if status in (Status.CONVERGED_GRADIENT, Status.CONVERGED_CHANGE):
+            return settings["tolerance_grad"] is None and settings["tolerance_change"] is None
+        return status in FINAL and status is not Status.SEARCH_FAILED
 
     def _judge(self, iteration: Iteration[M]) -> Verdict:
         """How the run stands at the accepted point."""
@@ -149,7 +171,7 @@ class IterativeOptimizer(ClosureOptimizer[M]):
         return verdict
 
     def _advance(self, iteration: Iteration[M], share: float) -> Verdict:
-        """The method's own move; failing that the last resort, which drops the memory; failing that, why."""
+        """The method's own move, or else steepest descent, which drops the memory, or else the reason."""
         if iteration.progress.stalls < stopping.PATIENCE and iteration.point.grad_max > 0:
             move = None
             with suppress(torch.linalg.LinAlgError, NotRepeatedError):  # failures like any other
@@ -162,6 +184,7 @@ class IterativeOptimizer(ClosureOptimizer[M]):
         return self._verdict(iteration, failed=True)
 
     def _verdict(self, iteration: Iteration[M], *, failed: bool) -> Verdict:
+        """Look for a way down. Unless there is one, say why the run ends."""
         if iteration.objective.is_blind:
             return _GO_ON
         if (move := self._way_out(iteration)) is not None:
@@ -170,6 +193,7 @@ class IterativeOptimizer(ClosureOptimizer[M]):
         return Verdict(status, move and Move(move.point, self._run.details, is_rescue=True))
 
     def _commit(self, iteration: Iteration[M], move: Move, *, learn: bool) -> None:
+        """Make an accepted move the run's state. Unless it is to `learn`, the memory stays as it was."""
         run, secant = self._run, Secant.between(iteration.point, move.point)
         progress = stopping.advanced(run.progress, iteration.options, secant)
         memory, run.memory = run.memory, None  # An interrupted update must cost the history, not corrupt it.

@@ -29,16 +29,16 @@ _ELSEWHERE = "Another rank has left the fast path; ask its optimizer why."
 class _Counts(NamedTuple):
     """What a shard holds, in numbers that can be summed over chunks and ranks."""
 
-    wrong: float
-    declined: float
+    wrong: float  # shards whose terms could not be read, or did not add up to the loss
+    declined: float  # shards that are off the fast path
     chunks: float
-    terms: float
-    entries: float
-    curved: float
-    rest: float
-    layers: float
-    unstored: float
-    rows: float
+    terms: float  # convex ones, apart from penalties
+    entries: float  # of those terms' arguments
+    curved: float  # terms and penalties that are no squares
+    rest: float  # shards with a part that is not known to be convex
+    layers: float  # shards in which a weight multiplies data
+    unstored: float  # terms with no stored Jacobian
+    rows: float  # of the stored Jacobians
     product_cost: float
 
 
@@ -58,6 +58,7 @@ class GaussNewton:
         has_factors: every term's Jacobian is stored.
         is_stored: B is the stored Jacobians' Gram matrix plus `diagonal`, with nothing left to autograd.
         is_square: the loss is a weighted sum of squares.
+        has_layers: some weight multiplies data, so that Kronecker factors apply.
         local: this rank's shard, or its first chunk's.
     """
 
@@ -114,16 +115,15 @@ class GaussNewton:
         try:
             with plain_tensors():
                 shard = Shard(root, vector, self.draws)
-                wrong = (
-                    self.objective.counts.iterations % _CHECK_EVERY == 0 and not shard.agrees_with_autograd()
-                )
+                is_checked = self.objective.counts.iterations % _CHECK_EVERY == 0
+                wrong = is_checked and not shard.agrees_with_autograd()
                 shard.store(self._budget, lazy=self._lazy)
                 diagonal = shard.diagonal
         except UNREADABLE as error:
             if is_out_of_memory(error):
                 raise
             self.declined = failure("Reading the loss's graph", error)
-            return _Counts(*_COUNTS * [1]), vector.zeros(vector.size)
+            return _Counts(*_COUNTS * [1]), vector.zeros(vector.size)  # Only `wrong` matters.
         self._first = self._first or shard
         self.declined = _MISREAD if wrong else self.declined or shard.declined
         counts = _Counts(

@@ -46,9 +46,8 @@ class Hessian:
         H = None
         if self.by_autograd():
             try:
-                H = objective.total(self._point, lambda root: self._on(root).dense().view(-1), n * n).view(
-                    n, n
-                )
+                entries = objective.total(self._point, lambda root: self._on(root).dense().view(-1), n * n)
+                H = entries.view(n, n)
             except NoSecondDerivativeError as error:
                 self.give_up(str(error))
         if H is None:

@@ -36,6 +36,8 @@ class Shard:
         penalties: terms in single parameters, such as weight decay, which make up the diagonal.
         unstored: a probe for each term that has no Jacobian.
         declined: why some of B is left to autograd, unless that was asked for.
+
+    `trusting` skips the checks of convexity, for a graph of the same form as one that has passed them.
     """
 
     def __init__(
@@ -204,6 +206,8 @@ def _stacked(terms: list[Term], dtype: torch.dtype) -> list[Term]:
 
 
 def _joined(families: list[list[Term]], dtype: torch.dtype) -> list[Term]:
+    """Each family of terms as one term."""
+
     def join(tensors: list[Tensor]) -> Tensor:
         if len({t.shape for t in tensors}) == 1:
             return torch.stack(tensors).to(dtype)

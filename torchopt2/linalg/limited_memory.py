@@ -46,7 +46,7 @@ class LimitedMemory:
         self._take_views()
 
     def _take_views(self) -> None:
-        """Of the parts in use."""
+        """Keep views of the parts in use, since slicing at each call would cost more than the algebra."""
         k = min(self.pushed, self.size)
         self._rows = self.pairs[: 2 * k]
         self._columns, self._pairs = self._rows.T, _small(self._rows)

@@ -78,7 +78,8 @@ class LevenbergMarquardt(SearchingOptimizer[Trust]):
         point, settings = iteration.point, iteration.options
         model = Linearisation(iteration.objective, point, settings["memory_budget"])
         trust, largest, D = iteration.memory or Trust(), None, torch.ones_like(model.diagonal)
-        if settings["scaling"] == "marquardt":  # Its largest values stop a parameter running off to be idle.
+        if settings["scaling"] == "marquardt":
+            # The largest so far, or a parameter that runs off to where it has no effect would go undamped.
             largest = model.diagonal if trust.scaling is None else model.diagonal.maximum(trust.scaling)
             D = torch.where(largest > 0, largest, largest.max())
         g = point.grad.to(D.dtype)

@@ -42,7 +42,9 @@ def goldstein_price(H: Tensor, g: Tensor, factors: ModifiedCholesky) -> Tensor:
     d = _least_squares(H, g)
     unit = g / g.abs().max()
     slope, bound, size = read(unit.dot(d), unit.norm() * d.norm(), H.abs().max())
-    return d if slope < -_DESCENT * bound else -g / size if size > 0 else -unit
+    if slope < -_DESCENT * bound:
+        return d
+    return -g / size if size > 0 else -unit
 
 
 MODIFICATIONS: dict[str, Callable[[Tensor, Tensor, ModifiedCholesky], Tensor]] = {

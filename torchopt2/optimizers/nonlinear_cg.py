@@ -97,13 +97,14 @@ class NonlinearCG(SearchingOptimizer[LastLine]):
             return None
         flattening = 1 - move.point.slope / ray.slope0  # the secant puts the line's minimum at t/flattening
         gain = -ray.slope0 * move.t / (flattening if flattening > 1e-3 else 1e-3)
-        return move.remembering(LastLine(ray.d, g, z, last.age + 1 if last and d is not None else 1, gain))
+        age = last.age + 1 if last and d is not None else 1
+        return move.remembering(LastLine(ray.d, g, z, age, gain))
 
 
 def _conjugate(last: LastLine, g: Tensor, z: Tensor, settings: dict[str, Any]) -> Tensor | None:
     """−z₊ + β·d, or None for a restart."""
     rule, restart = settings["beta"], settings["restart"]
-    if last.age >= (len(g) if restart == "n" else math.inf if restart in ("powell", None) else restart):
+    if last.age >= {"n": len(g), "powell": math.inf, None: math.inf}.get(restart, restart):
         return None
     beta = (rule if callable(rule) else BETA_RULES[rule])(Turn(last.d, last.g, last.z, g, z))
     d = torch.as_tensor(beta, dtype=g.dtype, device=g.device) * last.d - z

@@ -5,6 +5,7 @@ have eigenvectors L and R, and the block is taken to be diagonal in the basis L 
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,21 +22,23 @@ from torchopt2.preconditioners.protocol import FREE, Offer, Request
 _log = logging.getLogger(__name__)
 
 _MAX_SIDE = 2048  # a wider side keeps the standard basis: its eigenvectors would cost more than they save
-_COPIES = 4  # of a layer's factors exist while it is analysed
+_COPIES = 4  # so many copies of a layer's factors exist while it is analysed
 _LEAST = 2**20  # bytes for sampled layer rows under any budget: from fewer, the bases would be noise
-_INEXACT = 8  # products that one CG iteration stands for, with the corrections' solves and a poorer step
+_INEXACT = 8  # one CG iteration is charged as so many products, for the corrections' solves and a poorer step
 _HARDENING = 1 / 3  # CG iterations grow about like this power of 1/λ
-_SPREAD = 4  # its eigenvalues show about so many times more directions above λ than there are
-_WORTH_EXACTNESS = 2**31  # the least that it must save a sum of squares, which exact solves take far lower
-_EQUATION = 16  # times that if the loss holds derivatives: their terms cancel, which no layer's basis shows
+_SPREAD = 4  # the layers' eigenvalues overcount the directions above λ by about this factor
+# Exact solves take a sum of squares far lower, so there this preconditioner must save so many multiplications
+_WORTH_EXACTNESS = 2**31
+# and so many times more if the loss holds derivatives, whose terms cancel as no layer's basis can show.
+_EQUATION = 16
 
 
 def offer(request: Request) -> Offer | None:
     B, damping = request.B, request.damping
     if not B.has_layers:
         return None
-    iterations, then = request.experience.kronecker or (1, damping)
-    cost = B.product_cost * _INEXACT * iterations * max(then / damping, 1) ** _HARDENING
+    iterations, damping_then = request.experience.kronecker or (1, damping)
+    cost = B.product_cost * _INEXACT * iterations * max(damping_then / damping, 1) ** _HARDENING
 
     def build() -> Kronecker:
         with B.objective.ranks.apart():
@@ -48,12 +51,23 @@ def offer(request: Request) -> Offer | None:
 
 @dataclass
 class _Layer:
-    weight: int
+    """A block L ⊗ R · diag(eigenvalues) · (L ⊗ R)'. A side of None is the identity."""
+
+    weight: int  # the parameter's index
     bias: int | None
     transposed: bool  # the weight is stored as inputs × outputs
     left: Tensor | None
     right: Tensor | None
-    eigenvalues: Tensor
+    eigenvalues: Tensor  # outputs × inputs, with the bias as the last input
+
+    def as_matrix(self, pieces: Sequence[Tensor]) -> Tensor:
+        """A view of the weight's piece of a vector, as outputs × inputs."""
+        piece, outputs = pieces[self.weight], len(self.eigenvalues)
+        return piece.view(-1, outputs).T if self.transposed else piece.view(outputs, -1)
+
+    def solve(self, R: Tensor) -> Tensor:
+        rotated = _times(_times(R, self.right).T, self.left).T / self.eigenvalues
+        return _times(_times(rotated, self.right, back=True).T, self.left, back=True).T
 
 
 class Kronecker:
@@ -113,17 +127,10 @@ class Kronecker:
         for i, inverse in self._by_axis.items():
             targets[i].copy_(inverse(sources[i]))
         for layer in self._layers:
-            outputs = len(layer.eigenvalues)
-            R, Z = (
-                pieces[layer.weight].view(-1, outputs).T
-                if layer.transposed
-                else pieces[layer.weight].view(outputs, -1)
-                for pieces in (sources, targets)
-            )
+            R, Z = layer.as_matrix(sources), layer.as_matrix(targets)
             if layer.bias is not None:
                 R = torch.cat([R, sources[layer.bias][:, None]], dim=1)
-            rotated = _times(_times(R, layer.right).T, layer.left).T / layer.eigenvalues
-            solved = _times(_times(rotated, layer.right, back=True).T, layer.left, back=True).T
+            solved = layer.solve(R)
             Z.copy_(solved[:, : Z.shape[1]])
             if layer.bias is not None:
                 targets[layer.bias].copy_(solved[:, -1])

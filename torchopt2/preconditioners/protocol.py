@@ -60,5 +60,7 @@ class Request:
 
 
 class Offer(NamedTuple):
+    """What a preconditioner expects to cost, for building it and for the solve, and how to build it."""
+
     cost: float
     build: Callable[[], Preconditioner]

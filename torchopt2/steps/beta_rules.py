@@ -26,40 +26,40 @@ class Turn(NamedTuple):
 BetaRule = Callable[[Turn], Tensor | float]
 
 
-def fletcher_reeves(m: Turn) -> Tensor:
-    return m.z_next.dot(m.g_next) / m.z.dot(m.g)
+def fletcher_reeves(turn: Turn) -> Tensor:
+    return turn.z_next.dot(turn.g_next) / turn.z.dot(turn.g)
 
 
-def polak_ribiere(m: Turn) -> Tensor:
-    return m.z_next.dot(m.y) / m.z.dot(m.g)
+def polak_ribiere(turn: Turn) -> Tensor:
+    return turn.z_next.dot(turn.y) / turn.z.dot(turn.g)
 
 
-def polak_ribiere_plus(m: Turn) -> Tensor:
-    return polak_ribiere(m).clamp(min=0)
+def polak_ribiere_plus(turn: Turn) -> Tensor:
+    return polak_ribiere(turn).clamp(min=0)
 
 
-def hestenes_stiefel(m: Turn) -> Tensor:
-    y = m.y
-    return m.z_next.dot(y) / m.d.dot(y)
+def hestenes_stiefel(turn: Turn) -> Tensor:
+    y = turn.y
+    return turn.z_next.dot(y) / turn.d.dot(y)
 
 
-def gilbert_nocedal(m: Turn) -> Tensor:
-    limit = fletcher_reeves(m)
-    return polak_ribiere(m).clamp(-limit, limit)
+def gilbert_nocedal(turn: Turn) -> Tensor:
+    limit = fletcher_reeves(turn)
+    return polak_ribiere(turn).clamp(-limit, limit)
 
 
-def dai_yuan(m: Turn) -> Tensor:
-    return m.z_next.dot(m.g_next) / m.d.dot(m.y)
+def dai_yuan(turn: Turn) -> Tensor:
+    return turn.z_next.dot(turn.g_next) / turn.d.dot(turn.y)
 
 
-def hager_zhang(m: Turn) -> Tensor:
-    y = m.y
-    dy = m.d.dot(y)
-    return (m.z_next.dot(y) - 2 * m.d.dot(m.g_next) / dy * y.dot(m.z_next - m.z)) / dy
+def hager_zhang(turn: Turn) -> Tensor:
+    y = turn.y
+    dy = turn.d.dot(y)
+    return (turn.z_next.dot(y) - 2 * turn.d.dot(turn.g_next) / dy * y.dot(turn.z_next - turn.z)) / dy
 
 
-def dixon(m: Turn) -> Tensor:
-    return -m.z_next.dot(m.g_next) / m.d.dot(m.g)
+def dixon(turn: Turn) -> Tensor:
+    return -turn.z_next.dot(turn.g_next) / turn.d.dot(turn.g)
 
 
 BETA_RULES: dict[str, BetaRule] = {

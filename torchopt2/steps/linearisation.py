@@ -12,7 +12,7 @@ from torchopt2.linalg.least_squares import LeastSquares, NormalEquations, Solve
 from torchopt2.objective.objective import Objective, Point
 from torchopt2.steps.dense import refuse_if_too_large
 
-# How many matrices exist at the peak, inside a QR factorisation.
+# How many matrices of the size of J, and how many square ones, exist at the peak of a QR factorisation.
 _JACOBIANS = 3
 _SQUARES = 6
 
@@ -39,6 +39,7 @@ class Linearisation:
         self.diagonal = self._system.column_squares + B.diagonal
 
     def _linear_system(self) -> LeastSquares | NormalEquations:
+        """From J if it is all here and is worth its bytes, since J'J loses digits; otherwise from J'J."""
         B, n = self._B, len(self._B.diagonal)
         m = _rows(B.local)
         with_jacobian = (_JACOBIANS * m * n + _SQUARES * min(m, n) ** 2) * self._wide.itemsize

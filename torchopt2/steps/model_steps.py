@@ -20,7 +20,7 @@ from torchopt2.steps.ray import Ray
 POOR, GOOD = 0.25, 0.75  # the values of ρ below and above which the model is trusted less and more
 EXACT_SIZE = 100  # up to this many parameters, an eigendecomposition costs less than conjugate gradients
 _ATTEMPTS = 50  # each shortens the step about fourfold, so these span thirty orders of magnitude
-_BOLD, _BOLD_ATTEMPTS = 1e-4, 5  # these span twenty
+_BOLD, _BOLD_ATTEMPTS = 1e-4, 5  # a damping that stifles the step is multiplied by this, at most so often
 
 
 @dataclass(frozen=True)
@@ -103,11 +103,13 @@ def _unless_stifled(
     A damping that suited the stiff directions would otherwise pass for convergence in the others.
     """
     x, limits = iteration.point.x, torch.finfo(iteration.point.x.dtype)
+
+    def moves_x(trial: Trial) -> bool:
+        return bool(((trial.point.x - x).abs() > limits.eps ** (2 / 3) * x.abs().clamp(min=1)).any())
+
     bold, trial = damping, try_damping(damping)
     for _ in range(_BOLD_ATTEMPTS):
-        if trial is not None and (
-            trial.rho <= 0 or ((trial.point.x - x).abs() > limits.eps ** (2 / 3) * x.abs().clamp(min=1)).any()
-        ):
+        if trial is not None and (trial.rho <= 0 or moves_x(trial)):
             break
         bold = max(bold * _BOLD, limits.tiny)
         if (other := try_damping(bold)) is not None:

@@ -44,6 +44,7 @@ class Ray:
         return self.start.x + (self.d if t == 1 else t * self.d), self.d
 
     def point(self, t: float, *, gradient: bool = True) -> Point:
+        """The evaluation at x(t). It is repeated only to add a gradient that was left out."""
         known = self._points.get(t)
         if t >= self._wall:
             return Point(self.start.x, math.inf)
@@ -56,13 +57,13 @@ class Ray:
 
     def value(self, t: float) -> float:
         point = self.point(t, gradient=False)
-        if self._is_drowned(point) and abs(t * self.slope0) <= _NOISE * self._noise:
+        if self._is_drowned(point, t):
             return self.value_and_slope(t)[0]
         return point.loss - self.start.loss
 
     def value_and_slope(self, t: float) -> tuple[float, float]:
         point = self.point(t)
-        if self._is_drowned(point) and abs(t * self.slope0) <= _NOISE * self._noise:
+        if self._is_drowned(point, t):
             return t * (self.slope0 + point.slope) / 2, point.slope
         return point.loss - self.start.loss, point.slope
 
@@ -87,8 +88,10 @@ class Ray:
         """
         return min(t, 2 * self.start.loss / -self.slope0) if self.start.loss > 0 > self.slope0 else t
 
-    def _is_drowned(self, point: Point) -> bool:
-        return abs(point.loss - self.start.loss) <= self._noise
+    def _is_drowned(self, point: Point, t: float) -> bool:
+        """Whether round-off hides both the change of the loss and the change that the slope predicts."""
+        change, predicted = point.loss - self.start.loss, t * self.slope0
+        return abs(change) <= self._noise and abs(predicted) <= _NOISE * self._noise
 
     def search(self, search: LineSearch | None, t: float) -> Move | None:
         """The step that `search` picks from the first trial t; None if there is none."""
@@ -109,7 +112,7 @@ class Ray:
                     t = 0.9 * step
                 else:  # A search by values alone can pick a point whose gradient is not finite.
                     self._wall, t = step / 2, step / 4
-        except BudgetSpentError:
+        except BudgetSpentError:  # Keep the best trial, if any is lower.
             lower = [t for t, p in self._points.items() if p.has_grad and p.loss < self.start.loss]
             if not lower:
                 raise
@@ -124,6 +127,7 @@ class Ray:
         )
 
     def _fixed(self, t: float) -> Move | None:
+        """The step t with no search, halved only while the loss is not finite."""
         if self.objective.is_blind:
             x, box = self.position(t)[0], self.objective.box
             return Move(Point(x if box is None else x.clamp(*box), math.nan), Details(t))

@@ -23,7 +23,7 @@ SearchOption = str | LineSearch | None
 
 
 class SearchingOptimizer(IterativeOptimizer[M]):
-    """Connects the loop to the line searches. A method with no `line_search` option gets the last resort."""
+    """Connects the loop to the line searches. Even a trust region needs one, as its last resort."""
 
     _c2: ClassVar[float] = 0.9  # the curvature constant of a Wolfe search that is given by name
 

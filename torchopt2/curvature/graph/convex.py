@@ -80,10 +80,8 @@ def convex_term(
     if kind == "LogSoftmax":
         # Fisher's form: with z = log p, the Hessian of −Σ w·z in the logits is Σ (−Σw)·p·∇z·∇z'.
         z, dim = node._saved_result, signed(node._saved_dim)
-        logits, mass = (
-            Logits(GradientEdge(*node.next_functions[0]), z.detach().exp(), dim),
-            -w.sum(dim, keepdim=True),
-        )
+        logits = Logits(GradientEdge(*node.next_functions[0]), z.detach().exp(), dim)
+        mass = -w.sum(dim, keepdim=True)
         return Term(z, w, mass * logits.p, False, logits) if is_positive(mass) else None
 
     found = _curvature(node, kind, varying)

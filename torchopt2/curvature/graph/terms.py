@@ -29,11 +29,13 @@ def split(graph: Graph, *, trusting: bool = False) -> tuple[list[Term], list[Wei
     signed: set[Node] = set()  # the nodes whose weight may be negative
 
     def is_positive(w: Tensor) -> bool:
+        """For the `node` and `weight` that the walk has reached. Only a doubtful sign is read."""
         return trusting or (node not in signed and w is weight[0]) or bool((w >= 0).all())
 
     terms: list[Term] = []
     rest: list[Weighted] = []
     linear: list[Weighted] = []
+    # For each node still to visit, the derivative of the loss in each of its outputs.
     weights: dict[Node, dict[int, Tensor]] = {graph.root.grad_fn: {0: torch.ones_like(graph.root)}}
     for node, inputs in reversed(graph.inputs.items()):
         if not (weight := weights.pop(node, {})):
@@ -45,20 +47,13 @@ def split(graph: Graph, *, trusting: bool = False) -> tuple[list[Term], list[Wei
         if _is_linear(graph, node, kind) or (_reweights(graph, node, kind) and is_positive(weight[0])):
             if node in signed or not _keeps_sign(node, kind):
                 signed.update(child for _, child, _ in inputs)
-            gradients = run_backward(node, weight)
-            for position, child, k in inputs:
-                if (gradient := gradients[position]) is not None:
-                    like = child._input_metadata[k]
-                    gradient = gradient.sum_to_size(like.shape).to(like.dtype)
-                    slot = weights.setdefault(child, {})
-                    slot[k] = slot[k] + gradient if k in slot else gradient
+            _pass_back(node, weight, inputs, weights)
             continue
         if _exponent(node, kind) == 2 and kind_of(inputs[0][1]) == "Abs":
             term = convex.square_of_modulus(inputs[0][1], weight[0]) if is_positive(weight[0]) else None
         else:
-            term = convex.convex_term(
-                node, kind, weight, [position for position, _, _ in inputs], is_positive
-            )
+            varying = [position for position, _, _ in inputs]
+            term = convex.convex_term(node, kind, weight, varying, is_positive)
         if term is not None:
             terms.append(term)
         else:
@@ -68,6 +63,22 @@ def split(graph: Graph, *, trusting: bool = False) -> tuple[list[Term], list[Wei
         # network's own curvature under the convex terms, and near a solution that cancels this one.
         return terms, [], linear + rest
     return terms, rest, linear
+
+
+def _pass_back(
+    node: Node,
+    weight: dict[int, Tensor],
+    inputs: list[tuple[int, Node, int]],
+    weights: dict[Node, dict[int, Tensor]],
+) -> None:
+    """One step of backpropagation: add a node's share to the `weights` of its inputs."""
+    gradients = run_backward(node, weight)
+    for position, child, k in inputs:
+        if (gradient := gradients[position]) is not None:
+            like = child._input_metadata[k]
+            gradient = gradient.sum_to_size(like.shape).to(like.dtype)
+            slot = weights.setdefault(child, {})
+            slot[k] = slot[k] + gradient if k in slot else gradient
 
 
 def _exponent(node: Node, kind: str) -> float | None:

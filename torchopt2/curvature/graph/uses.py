@@ -76,6 +76,7 @@ class Use:
         return _as_first_factor(X.conj()) if self.form.transposed else _as_second_factor(X.conj())
 
     def _matrices(self, X: Tensor, some: Tensor | None) -> Tensor:
+        """X as (layer rows, groups, width), with only `some` rows if those are given."""
         if some is None:
             return X.reshape(math.prod(self.form.rows), self.form.groups, -1)
         return X[torch.unravel_index(some, self.form.rows)].reshape(len(some), self.form.groups, -1)
@@ -124,7 +125,7 @@ def _use(weights: Weights, node: Node, position: int) -> Use | None:
     child, k = node.next_functions[position]
     (source, parameters, height), like = weights.at(child, k), child._input_metadata[k]
     size = math.prod(like.shape)
-    if height is not None:
+    if height is not None:  # A transposed matrix is still its source. Any other permutation is a new weight.
         width = form.width if form.transposed else size // form.width  # of the weight, as the node sees it
         if form.inputs is not None and form.groups == 1 and width == height:
             form = form._replace(transposed=not form.transposed)
