@@ -10,6 +10,7 @@ from benchmarks.problems.base import mlp
 from tests.curvature.cases import case, evaluated, randn
 from torchopt2 import NewtonCG, solve
 from torchopt2.curvature.gauss_newton import GaussNewton
+from torchopt2.preconditioners import sketch
 from torchopt2.preconditioners.sketch import Sketch
 from torchopt2.steps.sketched_system import SketchedSystem, layer_weights
 
@@ -22,14 +23,21 @@ def system_of(objective, point, rank, last):
 
 
 @pytest.mark.parametrize("name", ["mse", "pinn", "weight_decay"])
-def test_with_no_pull_a_full_sketch_gives_the_damped_step(name):
+@pytest.mark.parametrize("single_up_to, tolerance", [(0, 1e-8), (math.inf, 2e-2)])
+def test_with_no_pull_a_full_sketch_gives_the_damped_step(name, single_up_to, tolerance, monkeypatch):
+    monkeypatch.setattr(sketch, "_SINGLE_PRECISION", single_up_to)
     problem = case(name)
     A = problem.gauss_newton()
     with evaluated(problem.model, problem.loss) as (objective, point):
         zero = torch.zeros_like(point.x)
-        model = system_of(objective, point, len(zero), zero).direction(zero, zero)
-    v = torch.linalg.solve(A + DAMPING * torch.eye(len(A)), -point.grad)
-    assert (model.v - v).norm() < 1e-3 * v.norm()
+        system = system_of(objective, point, len(zero), zero)
+        model = system.direction(zero, zero)
+        penalty = system.B.diagonal
+    root = (penalty + DAMPING).sqrt().diag()
+    shift = root @ system.sketch.metric.times(torch.eye(len(A)).double()) @ root - penalty.diag()
+    assert torch.linalg.eigvalsh(shift)[0] > 0
+    v = torch.linalg.solve(A + shift, -point.grad)
+    assert (model.v - v).norm() < tolerance * v.norm()
     assert model.change(1) == pytest.approx(float(point.grad @ v + v @ A @ v / 2), rel=1e-4)
 
 

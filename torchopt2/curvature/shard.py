@@ -10,7 +10,7 @@ from torch import Tensor
 from torchopt2.curvature.autograd import HessianProduct, Pushforward, pull_back
 from torchopt2.curvature.draws import Draws
 from torchopt2.curvature.graph import Graph, Term, Use, Weights, is_selection, split, uses_under
-from torchopt2.curvature.jacobian.factors import LayerJacobian
+from torchopt2.curvature.jacobian.factors import LayerJacobian, row_blocks
 from torchopt2.curvature.jacobian.probe import Probe
 from torchopt2.curvature.jacobian.row_gram import cost_per_entry
 from torchopt2.curvature.jacobian.sweep import DeclinedError, Sweep
@@ -161,13 +161,7 @@ class Shard:
 
     def blocks(self, rows: int) -> Iterator[Tensor]:
         """The stored Jacobians as dense blocks of at most `rows` rows, all in one buffer."""
-        buffer = self._vector.zeros(0, self._vector.size)
-        for jacobian in self.jacobians:
-            for start in range(0, jacobian.rows, rows):
-                height = min(rows, jacobian.rows - start)
-                if len(buffer) < height:
-                    buffer = buffer.new_empty(height, self._vector.size)
-                yield jacobian.fill(buffer[:height], slice(start, start + height))
+        return row_blocks(self.jacobians, rows, self._vector.zeros(0))
 
     def dense(self) -> Tensor:
         """The stored Jacobians as one matrix."""

@@ -57,6 +57,7 @@ class ShiftedCholesky:
     def solve(self, b: Tensor) -> Tensor:
         return solve_factored(self._lower, b.to(self._lower.dtype))
 
-    def trace_of_inverse(self) -> float:
-        identity = torch.eye(len(self._lower), dtype=self._lower.dtype, device=self._lower.device)
-        return float(torch.linalg.solve_triangular(self._lower, identity, upper=False).square().sum())
+    def quadratic(self, X: Tensor) -> float:
+        """The sum of x·solve(x) over the columns of X."""
+        solved = torch.linalg.solve_triangular(self._lower, X.to(self._lower.dtype), upper=False)
+        return float(solved.square().sum())

@@ -44,7 +44,7 @@ class Request:
     budget: int
     experience: Experience
     named: bool = False
-    within: tuple[Tensor, ...] = ()  # see `Sketch`
+    within: Callable[[], tuple[Tensor, ...]] | None = None  # finds the `within` of a `Sketch`
 
     @property
     def wide_cost(self) -> float:

@@ -19,10 +19,14 @@ _CATCH_UP = 0.01
 class Model:
     """m(t) = t·g·v + t²·v·Bv/2: the change in the loss that B predicts along v."""
 
-    def __init__(self, g: Tensor, v: Tensor, curvature: Tensor, damping: float) -> None:
-        """`curvature` is v·Bv."""
+    def __init__(
+        self, g: Tensor, v: Tensor, curvature: Tensor, damping: float, measured: Tensor | None = None
+    ) -> None:
+        """`curvature` is v·Bv. If λ weighs another norm than the Euclidean, that of v is ‖`measured`‖."""
         self.v, self.damping = v, damping
-        self.slope, self._curvature, length = read(g.dot(v), curvature, v.norm())
+        self.slope, self._curvature, length = read(
+            g.dot(v), curvature, (v if measured is None else measured).norm()
+        )
         self.length = length
         self._rayleigh = abs(self._curvature) / length / length if 0 < length < math.inf else 0.0
 

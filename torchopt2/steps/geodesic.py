@@ -34,8 +34,7 @@ class Arc(Ray):
     def __init__(self, objective: Objective, start: Point, v: Tensor, end: Point, slope: float) -> None:
         super().__init__(objective, start, v, slope)
         self._half_a = end.x - start.x - v
-        if end.has_grad:  # Then it is not corrected, and has its slope along v.
-            self._points[1.0] = end
+        self._points[1.0] = end  # If it has a gradient, it is not corrected, and has its slope along v.
 
     def position(self, t: float) -> tuple[Tensor, Tensor]:
         return self.start.x + t * (self.d + t * self._half_a), self.d + 2 * t * self._half_a

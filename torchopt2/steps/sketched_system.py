@@ -1,13 +1,13 @@
 """A network's least-squares step, solved inside the subspace of a sketch, with no products and no CG.
 
-Damping pulls a step toward 0. Pulling it toward c instead, (B + λI)·v = −g + λ·c, changes v only where the
+Damping pulls a step toward 0. Pulling it toward c instead, (B + λN)·v = −g + λN·c, changes v only where the
 curvature is under λ, and so hardly changes the fit. Two things are put into c:
 
 - momentum, a share of the last step, which carries the run over plateaus (Goldshlager et al., 2024);
 - a shrinking of the layers' weights. Of the many networks that fit the points, those with small weights also
   fit between them (Andersen and Matsubara, 2026). It is tied to the step's size, so no minimum moves.
 
-In the sketch's coordinates y, B + λI is K'K + I.
+N is the norm of `curvature.metric`. In the sketch's coordinates y, B + λN is K'K + I.
 """
 
 from dataclasses import dataclass, field
@@ -25,11 +25,11 @@ from torchopt2.preconditioners.sketch import Sketch
 from torchopt2.steps.damping import Model
 
 _MOMENTUM = 0.9
-_SHRINKING = 0.3  # its size over the plain step's, in the norm of B + λI
+_SHRINKING = 0.3  # its size over the plain step's, in the norm of B + λN
 _MOST_SHRINKING = 0.1  # of the weights, in one step
 _KEPT = 0.25  # the least share of the plain step's predicted decrease that the pull must leave
 # J has changed along the step, which misleads a correction most where J is small. So it gets so many times λ.
-_CAUTION = 30.0
+_CAUTION = 100.0
 
 
 def layer_weights(B: GaussNewton) -> Tensor:
@@ -49,15 +49,16 @@ class SketchedSystem:
     B: GaussNewton
     damping: float
     sketch: Sketch
-    _y: Tensor = field(init=False)  # of `direction`
+    _v: Tensor = field(init=False)  # of `direction`
+    _Jv: Tensor = field(init=False)  # on this rank's rows
 
     def direction(self, last: Tensor, weights: Tensor) -> Model:
         sketch, point = self.sketch, self.B.point
-        g, x = sketch.slopes(point.grad), sketch.slopes(self.damping * weights)
+        g, x = sketch.slopes(point.grad), self._pull(weights)
         plain, shrinking = sketch.factor.solve(-g), sketch.factor.solve(-x)
         gain, size = read(-g.dot(plain), -x.dot(shrinking))
         rate = min(_SHRINKING * (gain / size) ** 0.5, _MOST_SHRINKING) if size > 0 < gain else 0.0
-        pull = rate * shrinking + _MOMENTUM * sketch.factor.solve(sketch.slopes(self.damping * last))
+        pull = rate * shrinking + _MOMENTUM * sketch.factor.solve(self._pull(last))
         # A step that can remove most of the loss needs no pull, which would only lengthen it.
         share = max(1 - gain / 2 / point.loss, 0.0) if point.loss > 0 else 1.0
         for halvings in range(4):
@@ -66,25 +67,31 @@ class SketchedSystem:
                 return model
         return self._model(plain)
 
+    def _pull(self, c: Tensor) -> Tensor:
+        """λN·c, in the coordinates."""
+        return self.sketch.slopes(self.damping * self.sketch.metric.times(c))
+
     def _model(self, y: Tensor) -> Model:
-        self._y, v = y, self.sketch.step(y)
-        curvature = y.dot(self.sketch.gram.mv(y)) + v.dot(self.B.diagonal * v)
-        return Model(self.B.point.grad, v, curvature, self.damping)
+        B, K = self.B, self.sketch.rows
+        assert K is not None
+        self._v, self._Jv = v, Jv = self.sketch.step(y), K.mv(y.to(K.dtype)).to(y.dtype)
+        curvature = B.total(lambda _: Jv.dot(Jv)[None], 1, y.dtype)[0] + v.dot(B.diagonal * v)
+        return Model(B.point.grad, v, curvature, self.damping, self.sketch.metric.of_steps(v))
 
     def correction(self, t: float, trial: Point) -> Tensor:
         """The move from `trial` that gives the residuals what J predicts for the step t·v."""
         B, sketch, K = self.B, self.sketch, self.sketch.rows
         assert K is not None
-        y, root = t * self._y, B.objective.graph(trial)
+        Jv, root, rank = t * self._Jv, B.objective.graph(trial), K.shape[1]
 
         def pulled(shard: Shard) -> Tensor:
             if root is None or (changes := shard.change(root)) is None:
-                return torch.zeros_like(y)  # as if the residuals were linear
-            return ((K.mv(y.to(K.dtype)) - torch.cat(changes)).to(K.dtype) @ K).to(y.dtype)
+                return Jv.new_zeros(rank)  # as if the residuals were linear
+            return ((Jv - torch.cat(changes)).to(K.dtype) @ K).to(Jv.dtype)
 
-        away = sketch.coordinates(trial.x - B.point.x) - y
-        return sketch.step(self._cautious.solve(B.total(pulled, len(y), y.dtype) - _CAUTION * away))
+        away = sketch.coordinates(trial.x - B.point.x - t * self._v)
+        return sketch.step(self._cautious.solve(B.total(pulled, rank, Jv.dtype) - _CAUTION * away))
 
     @cached_property
     def _cautious(self) -> ShiftedCholesky:
-        return ShiftedCholesky(self.sketch.gram, _CAUTION)
+        return self.sketch.damped(_CAUTION)

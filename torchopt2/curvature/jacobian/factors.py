@@ -4,10 +4,10 @@ Everything here is whitened: it describes √h·J, whose Gram matrix is the term
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchopt2.curvature.jacobian.blocks import Block, Factor, Pieces, Rows
@@ -118,23 +118,37 @@ class LayerJacobian:
                 selected.add_columns(i, out[i].to(dtype))
         return selected
 
+    def times(self, scalar: Tensor, dtype: torch.dtype) -> "LayerJacobian":
+        """A multiple of a Jacobian that has factors and columns alone."""
+        assert not self.others
+        factors = [replace(f, G=(f.G * scalar).to(dtype), A=f.A.to(dtype)) for f in self.factors]
+        columns = {i: (c * scalar).to(dtype) for i, c in self.columns.items()}
+        return LayerJacobian(self.rows, self.sizes, factors, columns)
+
     def add_row_sums(self, Y: Tensor, weights: Tensor) -> None:
         """Add weights[k] times row k of J to row k mod len(Y) of Y, for about the cost of one product."""
         pieces, count = Y.split_with_sizes(self.sizes, dim=1), len(Y)
 
         def dealt(X: Tensor) -> Tensor:
-            padded = F.pad(X, (0, 0, 0, 0, 0, -len(X) % count)) if len(X) % count else X
-            return padded.unflatten(0, (-1, count)).transpose(0, 1).flatten(1, 2)
+            """Whole rounds, or less than one."""
+            return X.unflatten(0, (-1, min(len(X), count))).transpose(0, 1).flatten(1, 2)
+
+        def deals(rounds: int) -> list[slice]:
+            whole = self.rows - self.rows % count
+            edges = sorted({*range(0, whole, rounds * count), whole, self.rows})
+            return [slice(*ends) for ends in pairwise(edges)]
 
         for f in self.factors:
-            rounds = max(1, 4 * _SCRATCH // (count * (f.G[0].numel() + f.A[0].numel())))
-            for _, rows in self._chunks(ALL, rounds * count):
+            for rows in deals(max(1, 4 * _SCRATCH // (count * (f.G[0].numel() + f.A[0].numel())))):
                 G, A = dealt(f.G[rows] * weights[rows, None, None]), dealt(f.layout.of_rows(f.A, rows))
-                pieces[f.weight].add_((torch.bmm(A.mT, G) if f.transposed else torch.bmm(G.mT, A)).flatten(1))
+                sums = torch.bmm(A.mT, G) if f.transposed else torch.bmm(G.mT, A)
+                pieces[f.weight][: len(G)].add_(sums.flatten(1))
                 if f.bias is not None:
-                    pieces[f.bias].add_(G.sum(1))
+                    pieces[f.bias][: len(G)].add_(G.sum(1))
         for i, columns in self.columns.items():
-            pieces[i].add_(dealt((columns * weights[:, None])[:, None]).sum(1))
+            for rows in deals(self.rows + 1):
+                sums = dealt((columns[rows] * weights[rows, None])[:, None]).sum(1)
+                pieces[i][: len(sums)].add_(sums)
         for block in self.others:
             for start in range(0, self.rows, count):
                 rows = slice(start, min(start + count, self.rows))
@@ -143,3 +157,14 @@ class LayerJacobian:
                 self.add_rows(block, out, rows)
                 for i in block.weights:
                     pieces[i][:height].addcmul_(out[i], weights[rows, None])
+
+
+def row_blocks(jacobians: list[LayerJacobian], rows: int, like: Tensor) -> Iterator[Tensor]:
+    """The Jacobians as dense blocks of at most `rows` rows, all in one buffer."""
+    buffer = like.new_empty(0)
+    for jacobian in jacobians:
+        for start in range(0, jacobian.rows, rows):
+            height = min(rows, jacobian.rows - start)
+            if len(buffer) < height:
+                buffer = like.new_empty(height, sum(jacobian.sizes))
+            yield jacobian.fill(buffer[:height], slice(start, start + height))
