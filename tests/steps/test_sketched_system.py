@@ -94,3 +94,11 @@ def test_float32_algebra_does_not_limit_a_float64_fit():
     optimizer = NewtonCG(model.parameters(), preconditioner="sketch")
     report = solve(optimizer, lambda: F.mse_loss(model(x), torch.sin(math.pi * x)), max_iter=60)
     assert report.loss < 1e-19
+
+
+def test_a_float32_fit_ends_near_its_round_off():
+    torch.manual_seed(0)
+    model, x = mlp(2, 24, 24, 1, dtype=torch.float32), torch.rand(400, 2) * 2 - 1
+    y = torch.sin(3 * x[:, :1]) * torch.cos(2 * x[:, 1:])
+    optimizer = NewtonCG(model.parameters(), preconditioner="sketch")
+    assert solve(optimizer, lambda: F.mse_loss(model(x), y), max_iter=100).loss < 1e-10

@@ -45,6 +45,7 @@ class Request:
     experience: Experience
     named: bool = False
     within: Callable[[], tuple[Tensor, ...]] | None = None  # finds the `within` of a `Sketch`
+    euclidean: float = 0.0  # see `Sketch`
 
     @property
     def wide_cost(self) -> float:

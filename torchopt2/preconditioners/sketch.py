@@ -40,7 +40,8 @@ def _offer(request: Request, within: Callable[[], Sequence[Tensor]] | None) -> O
         return None
     cost = request.fill_cost + m * n * rank + request.wide_cost * (4 * n + m) * rank**2
     cost /= _INSIDE_WORTH if within and request.experience.inside else 1
-    return Offer(FREE + cost, lambda: Sketch(B, request.damping, rank, within() if within else ()))
+    damping, euclidean = request.damping, request.euclidean
+    return Offer(FREE + cost, lambda: Sketch(B, damping, rank, within() if within else (), euclidean))
 
 
 class Sketch:
@@ -58,12 +59,15 @@ class Sketch:
         within: for a step that stays inside the subspace, the other steps that it should span, besides −g.
             K is then kept, as `rows`, and the damping is λ·N for the `metric` N of the layers' activations:
             V is orthonormal in that, and N⁻¹ stands for the last I.
+        euclidean: the least share of I in N.
     """
 
     name: str | None = "sketch"
     dimension: float | None = None
 
-    def __init__(self, B: GaussNewton, damping: float, rank: int, within: Sequence[Tensor] = ()) -> None:
+    def __init__(
+        self, B: GaussNewton, damping: float, rank: int, within: Sequence[Tensor] = (), euclidean: float = 0.0
+    ) -> None:
         wide, self.within = wide_dtype(B.diagonal.device), within
         self._root = B.objective.restrict((B.diagonal + damping).sqrt())
         self._scale = scale = B.objective.restrict((B.diagonal + damping).rsqrt())
@@ -74,9 +78,8 @@ class Sketch:
         if dtype != wide and not read(Y.norm())[0] < _SINGLE_PRECISION**0.5:
             Y = _row_sums(B, rank, scale, dtype := wide)
         # Penalties and held entries must stay as they are in B + λI.
-        self.metric = metric = (
-            by_activations(B, 1 - (damping * scale * scale).clamp(max=1)) if within else Metric()
-        )
+        shares = (1 - damping * scale * scale).clamp(min=euclidean)
+        self.metric = metric = by_activations(B, shares) if within else Metric()
         Y = metric.of_gradients(Y)
         if within:
             steps = metric.of_steps(torch.stack(list(within)) * self._root)

@@ -26,6 +26,8 @@ from torchopt2.steps.stride import Stride
 
 Curvature = GaussNewton | Hessian
 
+_FIRST_EUCLIDEAN = 0.9  # as after a step that removed nine tenths of the loss
+
 
 def curvature(iteration: Iteration[Any], experience: Experience) -> tuple[Curvature, str | None]:
     """B, and why it is not a stored Jacobian's, unless that is by choice."""
@@ -67,7 +69,12 @@ def shift(iteration: Iteration[Any], B: Curvature, record: Damping | None) -> fl
 
 
 def preconditioner(
-    iteration: Iteration[Any], B: Curvature, shift: float, experience: Experience, stride: Stride | None
+    iteration: Iteration[Any],
+    B: Curvature,
+    shift: float,
+    experience: Experience,
+    stride: Stride | None,
+    record: Damping | None,
 ) -> Preconditioner:
     if not isinstance(wanted := iteration.options["preconditioner"], str):
         return choice.Given(None if wanted is None else "custom", wanted)
@@ -76,8 +83,22 @@ def preconditioner(
         shift = shift or math.sqrt(B.objective.eps) * damping.first(B.point, B.product)
         if shift > torch.finfo(B.diagonal.dtype).tiny:
             budget, within = int(iteration.options["memory_budget"]) // 4, _to_span(iteration, B, stride)
-            return choice.build(wanted, Request(B, shift, budget, experience, within=within))
+            request = Request(B, shift, budget, experience, within=within, euclidean=_euclidean(B, record))
+            return choice.build(wanted, request)
     return choice.Given("lbfgs")
+
+
+def _euclidean(B: GaussNewton, record: Damping | None) -> float:
+    """The least share of the Euclidean norm in a sketch's damping.
+
+    The activations' norm leaves the weights about twice as large. Below float64 a run ends at the round-off
+    of its residuals, which grows with the weights. So there it is used only as far as progress is slow.
+    """
+    if B.objective.eps <= torch.finfo(torch.float64).eps:
+        return 0.0
+    if record is None:
+        return _FIRST_EUCLIDEAN
+    return record.gain / (record.gain + abs(B.point.loss)) if record.gain > 0 else 0.0
 
 
 def _to_span(

@@ -64,7 +64,7 @@ def newton_step(iteration: Iteration[Any], memory: NewtonMemory) -> Move | None:
 
     B, declined = setup.curvature(iteration, memory.experience)
     shift = setup.shift(iteration, B, memory.damping)
-    M = setup.preconditioner(iteration, B, shift, memory.experience, memory.stride)
+    M = setup.preconditioner(iteration, B, shift, memory.experience, memory.stride, memory.damping)
     pairs = setup.pairs(iteration, memory.pairs, M)
 
     if isinstance(B, GaussNewton) and isinstance(M, Sketch) and M.within:
