@@ -36,8 +36,22 @@ def test_with_no_room_for_bases_it_is_adam_with_a_look_ahead():
 
 @pytest.mark.parametrize(
     ("shape", "sides"),
-    [((8, 3, 5, 5), [8, 75]), ((384, 384), [384]), ((1536, 384), [384]), ((30_000, 384), []), ((7,), [7])],
+    [
+        ((8, 3, 5, 5), [(8, 8), (75, 75)]),
+        ((10, 9216), [(10, 10), (9216, 32)]),
+        ((1536, 384), [(1536, 32), (384, 32)]),
+        ((30_000, 8), []),
+        ((7,), [(7, 7)]),
+    ],
 )
-def test_only_affordable_sides_get_a_basis(shape, sides):
-    blocks = Moments.start([shape], torch.empty(shape, device="meta").flatten(), 2**30).blocks
-    assert [len(side.basis) for b in blocks for side in (b.left, b.right) if side] == sides
+def test_a_long_side_gets_only_its_leading_vectors_and_a_table_none(shape, sides):
+    blocks = Moments.start([shape], torch.empty(shape).flatten(), 2**30).blocks
+    assert [side.basis.shape for b in blocks for side in (b.left, b.right) if side] == sides
+
+
+def test_larger_weights_get_longer_steps_and_zeros_are_not_held_still():
+    x = torch.cat([torch.full((16,), size) for size in (1.0, -4.0, 0.0)]).double()
+    moments = Moments.start(3 * [(4, 4)], x, 2**30).scaled_for(x)
+    one, four, zero = moments.ascent(normal(16).repeat(3), 1, lambda _: None).split(16)
+    assert_close(four, 4**0.6 * one)
+    assert_close(zero, 0.25**0.6 * one)

@@ -136,19 +136,26 @@ def test_weights_that_are_edited_after_every_step_still_train():
 def test_batch_norm_statistics_suit_the_weights_in_the_model():
     loop, visits = Loop(network(lambda: nn.BatchNorm1d(8, momentum=1.0))), []
     first, norm = loop.model[:2]
-    for _ in range(70):
+    for _ in range(loop.run(100).steps, 150):
         before = norm.running_mean.clone()
         x, _ = loop.batch()
         if not torch.equal(before, loop.run(1).model[1].running_mean):
             visits.append(loop.steps)
             assert_close(norm.running_mean, first(x).mean(0))
-    assert visits[-1] == 70 and len(visits) > 50 and norm.num_batches_tracked == 70
+    assert visits[-1] >= 147 and len(visits) > 15 and norm.num_batches_tracked == 150
+
+
+def test_early_statistics_come_from_the_fast_iterate_at_no_extra_call():
+    loop, plain, seen = Loop(network(lambda: nn.BatchNorm1d(8, momentum=1.0))), Loop(network()), []
+    loop.run(33).model[0].register_forward_hook(lambda *call: seen.append(call[2].mean(0)))
+    assert_close(loop.run(1).model[1].running_mean, *seen)
+    assert loop.optimizer.report.evaluations < plain.run(34).optimizer.report.evaluations + 5
 
 
 def test_statistics_advance_when_every_other_batch_is_short():
     loop = Loop(network(lambda: nn.BatchNorm1d(8)))
-    for loop.rows in 35 * [32, 4]:
-        if loop.run(1).steps == 60:
+    for loop.rows in 65 * [32, 4]:
+        if loop.run(1).steps == 120:
             before = loop.model[1].running_mean.clone()
     assert not torch.equal(loop.model[1].running_mean, before)
 
@@ -162,7 +169,7 @@ def test_the_average_follows_data_that_change_for_good():
 # Faults.
 
 
-@pytest.mark.parametrize("step", [0, 3, 39, 44])
+@pytest.mark.parametrize("step", [0, 3, 39, 104])
 @pytest.mark.parametrize("call", [1, 2])
 def test_an_exception_changes_nothing(step, call):
     loop, twin = (Loop(network(lambda: nn.BatchNorm1d(8))).run(step) for _ in range(2))

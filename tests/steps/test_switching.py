@@ -69,6 +69,17 @@ def test_a_classifier_with_dropout_is_noisy_from_the_start_unless_it_is_cheap(ro
     assert modes(loop, 3) == 3 * [mode]
 
 
+@pytest.mark.parametrize(("rows", "mode"), [(8, "noisy"), (0, "exact")])
+def test_sparse_gradients_are_noisy_from_the_second_batch_if_it_is_new(rows, mode):
+    torch.manual_seed(0)
+    table = nn.Embedding(50, 3, sparse=True)
+    optimizer = NewtonCG(table.parameters())
+    for _ in range(2):
+        i = torch.randint(50, (rows,)) if rows else torch.arange(50)
+        optimizer.step(lambda i=i: table(i).pow(4).mean())
+    assert optimizer.report.mode == mode
+
+
 def test_a_large_model_is_noisy_from_its_second_batch():
     torch.manual_seed(0)
     x = torch.zeros(200_000, requires_grad=True)

@@ -1,4 +1,4 @@
-"""Symmetric eigenproblems on any device."""
+"""Symmetric eigenproblems, and bases for their vectors, on any device."""
 
 import numpy as np
 import torch
@@ -16,3 +16,14 @@ def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
             raise torch.linalg.LinAlgError(str(error)) from error
         values, vectors = (torch.from_numpy(array).to(A.device) for array in arrays)
     return values, vectors
+
+
+def reflections(A: Tensor) -> Tensor:
+    """The Householder vectors of a tall matrix's QR factorisation, as columns. It may go by the CPU too."""
+    try:
+        Y = torch.geqrf(A).a
+    except NotImplementedError:
+        Y = torch.geqrf(A.cpu()).a.to(A.device)
+    Y = Y.tril(-1).contiguous()
+    Y.diagonal().fill_(1)
+    return Y

@@ -119,12 +119,17 @@ class Replay:
         self._before, self._statistics = [], []
 
     def withhold_statistics(self) -> None:
-        """The running statistics of the first evaluation do not stand after all."""
+        """The running statistics of the first evaluation do not stand, for now."""
         assert self._after is not None
         self._after += self._statistics[::-1]
 
+    def release_statistics(self) -> None:
+        """Undo `withhold_statistics`."""
+        assert self._after is not None
+        self._after += self._after[: len(self._before)]
+
     def keep_statistics(self) -> None:
-        """Those of the evaluation that has just run do."""
+        """The running statistics of the evaluation that has just run stand."""
         assert self._after is not None
         self._after += [(buffer, buffer.clone()) for buffer, _ in self._statistics]
 

@@ -23,6 +23,7 @@ _CLIP = 3.0  # times its running mean: a longer gradient is cut to this
 _OUTLIER = 100  # times the next: such a gradient is of no use
 _WARM_UP = 6  # steps, each of which measures the curvature
 _PROBE, _PROBE_LATER, _LATER = 10, 20, 200  # after which every so many do
+_YOUNG = 100  # steps, in which x is so near z that the running statistics of z serve it
 _TRUST = 0.3  # in one measurement, after the warm-up
 _LAG = 0.25  # of the level: an x that is worse than z by this has been left behind
 _SHIFT = 5  # so many spikes in a row are new data, and no bad batches
@@ -111,6 +112,7 @@ def noisy_step(
     reviewing = is_ordinary and _is_due(step, memory.last_review, _review_interval(objective, step))
 
     moments = memory.moments.copy() if probing or reviewing else memory.moments
+    moments = moments.scaled_for(memory.x) if probing else moments
     unit = max(memory.pace.grad_norm, point.grad_norm / _CLIP, torch.finfo(point.grad.dtype).tiny)
     g = point.grad * (rows / unit) if probing else point.grad.mul_(rows / unit)
     d = moments.ascent(g, step, objective.ranks.broadcast)
@@ -124,6 +126,8 @@ def noisy_step(
     z = torch.add(memory.z, d, alpha=-rate * memory.pace.length, out=d) if probe is None else probe.x
 
     x = _averaged(memory, memory.z if probe is None else z, in_place=not reviewing and shares is None)
+    if probe is None and (push := min(rate, 1) * memory.pace.push(memory.averaged)):
+        z.lerp_(x, -push)
     if shares is not None:  # A rate of 0 holds its entries still.
         x, z = (v.where(shares > 0, memory.x) for v in (x, z))
     if edited is not None:  # Their average begins again, so that they move even if set at every step.
@@ -133,12 +137,16 @@ def noisy_step(
 
     if step % _PROBE_LATER == 0:  # Unlike devices round differently. Once in a while costs little traffic.
         objective.ranks.broadcast([x, z])
-    return _reviewed(objective, point, memory) if reviewing else memory
+    if reviewing:
+        return _reviewed(objective, point, memory)
+    if step <= _YOUNG and not memory.spikes:
+        objective.replay.release_statistics()
+    return memory
 
 
 def _averaged(memory: NoisyMemory, z: Tensor, *, in_place: bool) -> Tensor:
     """x with z mixed in, unless a spike has cast doubt on z."""
-    x, weight = memory.x, 1 / (memory.pace.window * memory.averaged + 1)
+    x, weight = memory.x, memory.pace.weight(memory.averaged)
     if memory.spikes:
         return x
     return x.lerp_(z, weight) if in_place and x is not memory.z else x.lerp(z, weight)
@@ -156,7 +164,7 @@ def _is_due(step: int, last: int, interval: int) -> bool:
 
 def _review_interval(objective: Objective, step: int) -> int:
     """Running statistics remember ten reviews, which should span no more than a fifth of the run."""
-    if objective.replay.has_statistics:
+    if objective.replay.has_statistics and step > _YOUNG:
         return min(1 + step // (5 * _PROBE), _PROBE)
     return 2 * _PROBE_LATER
 

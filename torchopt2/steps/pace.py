@@ -6,6 +6,9 @@ layer a thirtieth of the step that it gives a sigmoid autoencoder.
 
 Curvature does not see the flat directions, in which k steps of noise wander about t·√k. So the share is the
 larger one only while that stays within the size of the weights.
+
+A classifier that has learnt most of its rows has a loss that comes from the few others, and differs widely
+between batches. Haste then only memorises those rows, so steps shorten and the average lengthens.
 """
 
 import math
@@ -15,14 +18,18 @@ _FIRST_LENGTH = 1e-3
 _LEAST = 0.008  # the smaller share
 # The larger share, and the part of the run over which the weights are averaged, before and after a deep fall.
 # Until then noise is what limits a run, and long steps spoil features; a loss that falls so far has room.
-_MOST, _WINDOW = (0.05, 0.2), (0.2, 0.1)
+_MOST, _WINDOW = (0.04, 0.2), (0.2, 0.1)
 _SHALLOW, _DEEP = 5, 100  # the first loss over the level
-_WANDER = 1.3  # times the mean size of the weights
+_WANDER = 1.1  # times the mean size of the weights
 _REACH = 0.4  # and no one step is longer than this, or it saturates units before the loss can show it
 _MEMORY = 0.05  # the part of a new batch in the running means
 _SPIKE = 10  # a loss that exceeds the mean by so many spreads is no ordinary batch's
 _RELEASE = 0.002  # the level may rise by this in a step. If it rose freely, long steps would feed on the harm
 _GROWTH = 3.0  # the most by which one measurement lengthens the step
+_UNEVEN = 0.6  # of the level: with this spread between batches, a few rows hold most of the loss
+_UNEVEN_WINDOW = 0.4
+_PUSH, _PUSH_SPAN = 0.85, 30  # the most of the average's move that z repeats, and the fewest steps in that
+_PUSH_ROOM = 1.6  # times the mean size of the weights: a walk this long leaves no room for a push
 _OVERRUN = 4  # a step that costs so many times the larger share is shortened before it is taken
 
 
@@ -39,6 +46,7 @@ class Pace:
     is_signed: bool = False  # a loss has been negative, so 0 is no floor
     length: float = _FIRST_LENGTH
     batches: int = 1
+    size: float = 0.0  # the mean magnitude of the weights
 
     @classmethod
     def start(cls, loss: float, grad_norm: float, first: float) -> "Pace":
@@ -61,11 +69,23 @@ class Pace:
         if is_signed == self.is_signed and self.level > 0:
             level = min(level, self.level * (1 + _RELEASE + 3 / batches))
         norm = self.grad_norm + weight * (grad_norm - self.grad_norm)
-        return Pace(self.first, loss, mean, norm, level, spread, is_signed, self.length, batches)
+        return Pace(self.first, loss, mean, norm, level, spread, is_signed, self.length, batches, self.size)
 
     @property
-    def window(self) -> float:
-        return self._by_fall(*_WINDOW)
+    def evenness(self) -> float:
+        """Near 1 if the batches have like losses, and near 0 if a few rows decide them."""
+        return 1 / (1 + min(self.spread / (_UNEVEN * self.level), 100) ** 4) if self.level else 1
+
+    def weight(self, averaged: int) -> float:
+        """Of a new iterate, in an average that began so many steps ago."""
+        window = self.evenness * self._by_fall(*_WINDOW) + (1 - self.evenness) * _UNEVEN_WINDOW
+        return 1 / (window * averaged + 1)
+
+    def push(self, averaged: int) -> float:
+        """The multiple of z − x that is added to z. It is a slow momentum, which needs no memory."""
+        walk = self.length * math.sqrt(self.batches)
+        room = max(1 - walk / (_PUSH_ROOM * self.size), 0) if self.size else 0
+        return self.evenness * min(room, _PUSH) * min(self.weight(averaged), 1 / _PUSH_SPAN)
 
     def _by_fall(self, shallow: float, deep: float) -> float:
         fall = min(max(self.first / self.level, _SHALLOW), _DEEP) if self.level else _DEEP
@@ -82,10 +102,12 @@ class Pace:
             size: the mean magnitude of the weights.
         """
         room = self.level / cost if cost else math.inf
-        least, most = math.sqrt(_LEAST * room), math.sqrt(self._by_fall(*_MOST) * room)
+        least, most = math.sqrt(_LEAST * room), math.sqrt(self.evenness * self._by_fall(*_MOST) * room)
         wander = _WANDER * size / (self.length * math.sqrt(self.batches))
         factor = max(least, min(wander, most), 0.1)
-        return self.scaled(min(factor**trust, _GROWTH, max(_REACH * size, _FIRST_LENGTH) / self.length))
+        return replace(self, size=size).scaled(
+            min(factor**trust, _GROWTH, max(_REACH * size, _FIRST_LENGTH) / self.length)
+        )
 
     def scaled(self, factor: float) -> "Pace":
         return replace(self, length=self.length * factor)

@@ -70,7 +70,8 @@ def is_never_worth_it(objective: Objective, point: Point, old: Progress) -> bool
     def decide() -> bool:
         if objective.differentiates:
             return False
-        if objective.vector.size > _LARGE:
+        vector = objective.vector
+        if vector.size > _LARGE or any(g is not None and g.is_sparse for g in vector.gradients()):
             is_new = not (math.isnan(old.loss) or old.is_near(point, objective.eps))
             return is_new or objective.replay.is_random
         root = objective.graph(point) if objective.replay.is_random and not objective.chunked else None
