@@ -92,6 +92,8 @@ def defeats(results: Results) -> list[str]:
 
 def _notes(runs: Runs) -> str:
     notes = [f"seed {run['seed']}: {run['failure']}" for run in runs if "failure" in run]
+    if len(runs) == 1:
+        notes.append("one seed")
     for ending in ("stopped", "diverged"):
         if count := sum(run.get("ending") == ending for run in runs):
             notes.append(f"{ending} early in {count} of {len(runs)}")

@@ -3,7 +3,7 @@
 import statistics
 
 from benchmarks.harness.options import Results
-from benchmarks.harness.racing import Race, by_workload
+from benchmarks.harness.racing import FAR_BEHIND, Race, by_workload
 from benchmarks.harness.scores import lead
 from benchmarks.harness.standings import against, in_full, overview, path, scores
 from benchmarks.harness.tables import number, paragraphs, verdict
@@ -11,7 +11,7 @@ from benchmarks.peers.roster import TORCH_LBFGS
 from benchmarks.problems.libraries import LIBRARIES
 
 RECIPE = "recipe"
-RACE = Race(list(LIBRARIES), ("NewtonCG", TORCH_LBFGS, RECIPE))
+RACE = Race(list(LIBRARIES), ("NewtonCG", TORCH_LBFGS, RECIPE), FAR_BEHIND)
 TARGET = 10  # times lower than the better rival's error, in the median over the rows
 
 

@@ -1,14 +1,16 @@
 """Physics-informed networks that the literature calls hard, against the methods that it recommends."""
 
 from benchmarks.harness.options import Results
-from benchmarks.harness.racing import Race
+from benchmarks.harness.racing import FAR_BEHIND, Race
 from benchmarks.harness.scores import Entries, halfway, median
 from benchmarks.harness.standings import against, in_full, overview
 from benchmarks.harness.tables import number, paragraphs, verdict
 from benchmarks.peers.roster import TORCH_LBFGS
 from benchmarks.problems.pinns import PINNS
 
-RACE = Race(list(PINNS), ("NewtonCG", "SSBroyden", TORCH_LBFGS, "Adam+LBFGS", "SOAP", "SciMBA-ENG"))
+RACE = Race(
+    list(PINNS), ("NewtonCG", "SSBroyden", TORCH_LBFGS, "Adam+LBFGS", "SOAP", "SciMBA-ENG"), FAR_BEHIND
+)
 TARGET_ERRORS = {"convection": 1e-3, "wave": 1e-2, "reaction32": 1e-4, "helmholtz32": 1e-4}
 
 

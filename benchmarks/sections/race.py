@@ -4,14 +4,14 @@ from pathlib import Path
 
 from benchmarks.harness import plots
 from benchmarks.harness.options import Results
-from benchmarks.harness.racing import Race, by_workload
+from benchmarks.harness.racing import FAR_BEHIND, Race, by_workload
 from benchmarks.harness.standings import against, in_full, judged, overview
 from benchmarks.harness.tables import paragraphs
 from benchmarks.peers.roster import OURS, TORCH_LBFGS
 from benchmarks.problems.workloads import WORKLOADS
 
 LIBRARIES = ("SciPy", "pytorch-minimize", "torchzero", "torch-levenberg-marquardt", "SciMBA", "SciMBA-ENG")
-RACE = Race(list(WORKLOADS), (*OURS, TORCH_LBFGS, "Adam", "Adam+LBFGS", "SOAP", *LIBRARIES))
+RACE = Race(list(WORKLOADS), (*OURS, TORCH_LBFGS, "Adam", "Adam+LBFGS", "SOAP", *LIBRARIES), FAR_BEHIND)
 # How many times lower than torch's LBFGS the score should be.
 TARGETS = {
     "poisson": 1000,

@@ -9,11 +9,21 @@ import torch
 
 from benchmarks.harness import scores
 from benchmarks.harness.options import Options
+from benchmarks.harness.racing import outclassed
 from benchmarks.harness.referee import Finished, Referee
 from benchmarks.harness.tables import replace_block, table
 from benchmarks.peers.driving import drive
 from benchmarks.problems import workloads
 from benchmarks.problems.base import Hosted
+
+
+def test_only_an_optimizer_far_behind_is_spared_further_seeds():
+    errors = {"NewtonCG": 1.0, "ahead": 0.01, "near": 9.0, "far": 11.0, "failed": math.nan}
+    runs = [
+        {"workload": "w", "optimizer": k, "measure": "last", "curve": [(0, e)]} for k, e in errors.items()
+    ]
+    assert outclassed(runs, 10) == {("w", "far"), ("w", "failed")}
+    assert not outclassed(runs, math.inf) and not outclassed(runs[1:], 10)
 
 
 def test_a_step_that_ends_after_the_deadline_gets_no_credit():

@@ -53,3 +53,32 @@ def test_the_leading_squares_are_the_variances_in_the_new_basis():
     before = dense(side)
     take_in(side, G, square=square)
     assert_close(square[:, :2], (old @ (before.T @ dense(side)).square())[:, :2])
+
+
+def test_a_device_without_qr_gets_the_same_basis(monkeypatch):
+    G, geqrf, refusals = normal(5, 9), torch.geqrf, [NotImplementedError]
+    plain, other = Side.start(9, 2, G), Side.start(9, 2, G)
+    take_in(plain, G)
+
+    def refusing(A):
+        if refusals:
+            raise refusals.pop()
+        return geqrf(A)
+
+    monkeypatch.setattr(torch, "geqrf", refusing)
+    take_in(other, G)
+    assert not refusals and torch.equal(other.basis, plain.basis)
+
+
+@pytest.mark.parametrize("rank", [2, 9])
+def test_a_failed_eigenproblem_still_meets_the_other_ranks(rank, monkeypatch):
+    def failing(_):
+        raise torch.linalg.LinAlgError
+
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    G, shared = normal(5, 9), []
+    side = Side.start(9, rank, G)
+    side.observe(rotated := side.rotated(G.clone()))
+    side.refresh(rotated, torch.zeros_like(G), torch.zeros_like(G), shared.extend)
+    assert len(shared) == 1
+    assert_close(side.rotated_back(rotated), G)

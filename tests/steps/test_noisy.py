@@ -67,6 +67,23 @@ def test_sparse_and_complex_parameters():
     assert_close((table.weight, weights), (rows, target), rtol=0, atol=0.02)
 
 
+def test_a_wide_layer_with_correlated_inputs_is_fitted_and_resumes_bit_for_bit():
+    torch.manual_seed(0)
+    x = torch.randn(4096, 200) * torch.logspace(1.5, 0, 200) ** 0.5 + 10 * torch.randn(4096, 1)
+    y, model = x @ torch.randn(200, 1) / 20, nn.Linear(200, 1)
+
+    def run(model, optimizer, steps):
+        for k in steps:
+            rows = slice(k % 64 * 64, k % 64 * 64 + 64)
+            optimizer.step(lambda rows=rows: F.mse_loss(model(x[rows]), y[rows]))
+        return F.mse_loss(model(x), y).item()
+
+    run(model, optimizer := NewtonCG(model.parameters(), mode="noisy"), range(25))
+    twin = copy.deepcopy(model)
+    (resumed := NewtonCG(twin.parameters())).load_state_dict(optimizer.state_dict())
+    assert run(model, optimizer, range(25, 300)) == run(twin, resumed, range(25, 300)) < 1e-4 * y.var()
+
+
 @pytest.mark.parametrize("precision", ["autocast", "parameters"])
 def test_bfloat16(precision):
     loop = Loop(dtype=torch.bfloat16 if precision == "parameters" else torch.float32)
@@ -256,9 +273,10 @@ def test_a_checkpoint_with_a_basis_of_another_size_is_refused():
         loop.optimizer.load_state_dict(saved)
 
 
-def test_a_step_stays_on_the_device_and_reads_from_it_once():
+@pytest.mark.parametrize("width", [8, 140])
+def test_a_step_stays_on_the_device_and_reads_from_it_once(width):
     with StandIn() as device:
-        model = network()().to("meta")
+        model = nn.Sequential(nn.Linear(6, width), nn.Tanh(), nn.Linear(width, 1)).to("meta")
         optimizer, reads = NewtonCG(model.parameters(), mode="noisy"), []
         for k in range(19):
             x, before = normal(16, 6, seed=k, dtype=torch.float32).to("meta"), device.reads

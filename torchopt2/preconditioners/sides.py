@@ -43,8 +43,8 @@ class Side:
         """A long side starts at random, so that no eigenvector is orthogonal to it."""
         if rank == size:
             return cls(torch.eye(size, dtype=like.dtype, device=like.device), like.new_zeros(size, size))
-        draws = torch.randn(size, rank, generator=torch.Generator().manual_seed(size), device="cpu")
-        Y = reflections(draws).to(like)
+        generator = torch.Generator().manual_seed(size)
+        Y = reflections(torch.randn(size, rank, generator=generator, dtype=like.dtype, device="cpu")).to(like)
         return cls(Y, torch.zeros_like(Y), _mirror(Y))
 
     def copy(self) -> "Side":
@@ -75,7 +75,8 @@ class Side:
         try:
             values, E = eigh(C[:r] / scale)
         except torch.linalg.LinAlgError:
-            return _log.debug("A parameter keeps its basis.", exc_info=True)
+            _log.debug("A parameter keeps its basis.", exc_info=True)
+            values, E = C.diagonal() / scale, torch.eye(r, dtype=C.dtype, device=C.device)
         if self.mirror is None:
             agree([E])
             for view, rotation in ((self.basis, E), (G, E), (mean, E), (square, E.square())):
