@@ -107,7 +107,7 @@ class Side:
 
 
 def _mirror(Y: Tensor) -> Tensor:
-    """W, with which the reflections in Y's columns multiply to I − WY' (Puglisi, 1992)."""
+    """W, with which the reflections in Y's columns multiply to I − WY'."""
     T = (Y.T @ Y).triu_()
     T.diagonal().mul_(0.5)
     W: Tensor = torch.linalg.solve_triangular(T, Y, upper=True, left=False)
