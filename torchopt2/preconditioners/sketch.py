@@ -17,9 +17,10 @@ _OVERSAMPLING = 2.0  # with less, stiff directions leak out of a sketch and spoi
 _INSIDE_OVERSAMPLING = 1.25  # a step that stays inside the subspace meets no such leak
 # A run of such steps needs no products, does most of its work in float32, and has momentum to lose.
 _INSIDE_WORTH = 4
-# Rounding K to float32 moves its singular values by 1e-7 of its norm, which the damping hides while the trace
-# of K'K is under this. With a higher bound, poor steps keep λ from ever falling to it.
-_SINGLE_PRECISION = 1e14
+# Rounding K to float32 moves its singular values by 1e-7 of the norm of J·S, and the metric by up to ten times
+# that. The damping hides it while the square of that norm is under this. With a much higher bound, poor steps
+# keep λ from ever falling to it.
+_SINGLE_PRECISION = 1e11
 _COPIED = 2**26  # bytes of layer factors, up to which they may be copied beyond the budget
 _PROBES = 32  # random vectors, which give the dimension to within a few
 

@@ -91,11 +91,9 @@ def preconditioner(
 def _euclidean(B: GaussNewton, record: Damping | None) -> float:
     """The least share of the Euclidean norm in a sketch's damping.
 
-    The activations' norm leaves the weights about twice as large. Below float64 a run ends at the round-off
-    of its residuals, which grows with the weights. So there it is used only as far as progress is slow.
+    The activations' norm alone leaves the weights up to twice as large, which raises the round-off and the
+    error between the points. So it is used only as far as progress is slow.
     """
-    if B.objective.eps <= torch.finfo(torch.float64).eps:
-        return 0.0
     if record is None:
         return _FIRST_EUCLIDEAN
     return record.gain / (record.gain + abs(B.point.loss)) if record.gain > 0 else 0.0
