@@ -17,7 +17,7 @@ _OVERSAMPLING = 2.0  # with less, stiff directions leak out of a sketch and spoi
 _INSIDE_OVERSAMPLING = 1.25  # a step that stays inside the subspace meets no such leak
 # A run of such steps needs no products, does most of its work in float32, and has momentum to lose.
 _INSIDE_WORTH = 4
-# Rounding K to float32 moves its singular values by 1e-7 of the norm of J·S, and the metric by up to ten times
+# Rounding K to float32 moves its singular values by 1e-7 of the norm of J·S, or in the metric by ten times
 # that. The damping hides it while the square of that norm is under this. With a much higher bound, poor steps
 # keep λ from ever falling to it.
 _SINGLE_PRECISION = 1e11
