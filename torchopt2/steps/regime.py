@@ -70,10 +70,11 @@ def is_never_worth_it(objective: Objective, point: Point, old: Progress) -> bool
     def decide() -> bool:
         if objective.differentiates:
             return False
-        vector = objective.vector
-        if vector.size > _LARGE or any(g is not None and g.is_sparse for g in vector.gradients()):
-            is_new = not (math.isnan(old.loss) or old.is_near(point, objective.eps))
+        is_new = not (math.isnan(old.loss) or old.is_near(point, objective.eps))
+        if objective.vector.size > _LARGE:
             return is_new or objective.replay.is_random
+        if is_new and any(g is not None and g.is_sparse for g in objective.vector.gradients()):
+            return True
         root = objective.graph(point) if objective.replay.is_random and not objective.chunked else None
         return root is not None and is_likelihood(root) and entries(root) > _BUSY  # and has dropout
 
