@@ -1,6 +1,8 @@
 """Each example, run small."""
 
+import itertools
 import re
+import time
 
 import numpy as np
 import pytest
@@ -19,7 +21,13 @@ def picture(tmp_path):
     assert imread(path)[..., :3].std() > 0.05  # not blank
 
 
-def test_demo_races_the_three_uses(capsys):
+@pytest.fixture
+def ticks(monkeypatch):
+    """A clock that advances 5 ms when it is read, so that a race takes the same steps on every machine."""
+    monkeypatch.setattr(time, "process_time", itertools.count(step=0.005).__next__)
+
+
+def test_demo_races_the_three_uses(capsys, ticks):
     demo.main(share=0.03)
     rows = re.findall(r"^  (NewtonCG|torch LBFGS|AdamW).* (\S+)$", capsys.readouterr().out, re.MULTILINE)
     assert [name for name, _ in rows] == ["NewtonCG", "torch LBFGS", *2 * ["NewtonCG", "AdamW"]]
@@ -62,10 +70,10 @@ def test_autoencoder(picture):
     assert len(errors) == 3 and max(errors.values()) < 0.06  # the mean image leaves 0.073
 
 
-def test_fine_tune(picture):
+def test_fine_tune(picture, ticks):
     from examples import fine_tune  # transformers is slow to import
 
-    losses = fine_tune.main(seconds=1.5, picture=picture)
+    losses = fine_tune.main(seconds=0.04, picture=picture)
     assert len(losses) == 2 and max(losses.values()) < 2.29  # chance is 2.30
 
 
