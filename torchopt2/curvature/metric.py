@@ -54,6 +54,7 @@ class Metric:
     ) -> None:
         self._sizes, self._layers, self._roots = sizes, layers, roots
         self._inverses = [torch.linalg.solve_triangular(L, _identity(L), upper=False) for L in roots]
+        self._squares = [L @ L.T for L in roots]
 
     def of_gradients(self, X: Tensor) -> Tensor:
         """L⁻¹·x: a gradient in coordinates where the norm is Euclidean."""
@@ -69,7 +70,7 @@ class Metric:
 
     def times(self, X: Tensor) -> Tensor:
         """N·x."""
-        return self._each_layer(X, [L @ L.T for L in self._roots])
+        return self._each_layer(X, self._squares)
 
     def _each_layer(self, X: Tensor, matrices: Sequence[Tensor]) -> Tensor:
         """Multiply each layer's [W b] from the right."""

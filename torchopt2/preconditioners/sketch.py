@@ -17,9 +17,9 @@ _OVERSAMPLING = 2.0  # with less, stiff directions leak out of a sketch and spoi
 _INSIDE_OVERSAMPLING = 1.25  # a step that stays inside the subspace meets no such leak
 # A run of such steps needs no products, does most of its work in float32, and has momentum to lose.
 _INSIDE_WORTH = 4
-# Rounding K to float32 moves its singular values by 1e-7 of the norm of J·S, or in the metric by ten times
-# that. The damping hides it while the square of that norm is under this. With a much higher bound, poor steps
-# keep λ from ever falling to it.
+# Rounding to float32 moves K by 1e-7 of the norm of J·S, spread over all its columns. The damping hides that
+# while the square of that norm is under this, for each column. With a bound 20 times as high, poor steps can
+# keep λ from ever falling to it. K'K squares the condition number, and so is always summed in float64.
 _SINGLE_PRECISION = 1e11
 _COPIED = 2**26  # bytes of layer factors, up to which they may be copied beyond the budget
 _PROBES = 32  # random vectors, which give the dimension to within a few
@@ -76,7 +76,7 @@ class Sketch:
         # Only a step inside the subspace can bear float32, since no product will show up its errors.
         dtype = torch.float32 if within else wide
         Y = _row_sums(B, rank, scale, dtype)
-        if dtype != wide and not read(Y.norm())[0] < _SINGLE_PRECISION**0.5:
+        if dtype != wide and not read(Y.norm())[0] < (_SINGLE_PRECISION * rank) ** 0.5:
             Y = _row_sums(B, rank, scale, dtype := wide)
         # Penalties and held entries must stay as they are in B + λI.
         shares = (1 - damping * scale * scale).clamp(min=euclidean)
@@ -94,14 +94,14 @@ class Sketch:
         self.rows = basis.new_empty(B.local.rows, rank) if within else None
 
         def projected(shard: Shard) -> Tensor:
-            gram, start = V.new_zeros(rank, rank), 0
+            gram, start = V.new_zeros(rank, rank, dtype=wide), 0
             jacobians, rest = _scaled(shard, scale, dtype)
             for block in row_blocks(jacobians, BLOCK_ROWS, rest):
                 K = block.mul_(rest).to(basis.dtype) @ basis
-                add_gram(gram, K.to(dtype).T)
+                add_gram(gram, K.to(wide).T)
                 if self.rows is not None:
                     self.rows[start : (start := start + len(K))] = K
-            return gram.view(-1).to(wide)
+            return gram.view(-1)
 
         self._gram = B.total(projected, rank * rank, wide).view(rank, rank)
         self.factor = self.damped(1)

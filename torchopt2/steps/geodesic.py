@@ -21,11 +21,14 @@ from torchopt2.steps.ray import Ray
 
 Correction = Callable[[float, Point], Tensor]
 
-_CORRECTIONS = 12
+_CORRECTIONS = 24
 _HALVINGS = 8
 _NOISE = 100  # a decrease of fewer roundings of the loss cannot tell one correction from another
 _ENOUGH = 0.75  # the share of the model's decrease at which correcting stops
-_SLOW = 0.8  # or, once the loss is lower, when a correction leaves this share of what is missing
+_SLOW = 0.8  # A correction that leaves more than this share of what is missing is a setback.
+# Anderson mixing learns from a setback too, so this many are borne while the loss is not yet lower.
+_SETBACKS = 2
+_DIVERGED = 10  # but none that leaves so many times what was missing
 
 
 class Arc(Ray):
@@ -61,31 +64,36 @@ def bend(B: GaussNewton, model: Model, correction: Correction, straight: bool, r
     if -model.change(1) <= _NOISE * B.objective.eps * abs(B.point.loss):
         return Bend(1.0, None, straight)
     longest = reach / model.length if 0 < reach < model.length else 1.0
+    bent: Tensor | None = None
     for halvings in range(_HALVINGS):
         t = longest * 0.5**halvings
-        plain = B.objective.evaluate(B.point.x + t * model.v, gradient=t == 1 and straight, along=model.v)
-        end, corrections = _corrected(B, model, t, plain, correction)
-        straight = end is plain
+        x = B.point.x + t * model.v
+        first = B.objective.evaluate(
+            x if bent is None else x + bent, gradient=t == 1 and straight, along=model.v
+        )
+        end, corrections = _corrected(B, model, t, first, correction)
+        straight = end is first and bent is None
         if end.loss < B.point.loss:
             return Bend(t, end, straight, corrections, halvings > 0)
+        bent = None if straight or end.loss == math.inf else (end.x - x) / 4  # It goes as t².
     return Bend(t / 2, None, straight, halved=True)
 
 
 def _corrected(
-    B: GaussNewton, model: Model, t: float, point: Point, correction: Correction
+    B: GaussNewton, model: Model, t: float, trial: Point, correction: Correction
 ) -> tuple[Point, int]:
-    """Correct the point x + t·v until the loss falls about as far as the model predicts, or stops falling."""
-    start, step, mixer, count = B.point, t * model.v, _Anderson(), 0
+    """Correct a trial of the step t·v until the loss falls about as far as predicted, or stops falling."""
+    start, best, mixer, count, setbacks = B.point, trial, _Anderson(), 0, 0
     predicted, goal = start.loss + model.change(t), start.loss + _ENOUGH * model.change(t)
-    while count < _CORRECTIONS and goal < point.loss < math.inf:
-        step, count = mixer.next(step, correction(t, point)), count + 1
-        trial = B.objective.evaluate(start.x + step, gradient=False)
-        if trial.loss >= point.loss:
-            break
-        excess, point = point.loss - predicted, trial
-        if point.loss < start.loss and point.loss - predicted > _SLOW * excess:
-            break
-    return point, count
+    while count < _CORRECTIONS and goal < best.loss < math.inf:
+        step, count = mixer.next(trial.x - start.x, correction(t, trial)), count + 1
+        trial, missing = B.objective.evaluate(start.x + step, gradient=False), best.loss - predicted
+        best = trial if trial.loss < best.loss else best
+        if (left := (trial.loss - predicted) / missing) > _SLOW:
+            setbacks += 1
+            if setbacks > _SETBACKS or left > _DIVERGED or best.loss < start.loss:
+                break
+    return best, count
 
 
 class _Anderson:
