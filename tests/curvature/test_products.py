@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from benchmarks.problems.base import derivative, mlp
 from tests.curvature.cases import CASES, Case, case, evaluated, net, randn
 from torchopt2.curvature.gauss_newton import GaussNewton
 from torchopt2.curvature.graph import convex
 from torchopt2.curvature.hessian import Hessian
-from torchopt2.curvature.jacobian.row_gram import row_gram
+from torchopt2.curvature.jacobian.row_gram import row_gram, with_fewer_uses
 
 AMPLE = 2**30
 
@@ -159,3 +160,24 @@ def test_a_product_of_unlike_factors_is_no_square():
     with evaluated(model, lambda: ((model(x) - 1) * (model(x) - 2)).sum()) as (objective, point):
         B = GaussNewton(objective, point, AMPLE)
     assert not B.found and "MulBackward" in B.declined
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-12), (torch.float32, 1e-4)])
+def test_a_laplacian_has_four_independent_uses(dtype, tolerance):
+    torch.manual_seed(0)
+    model, x = mlp(2, 80, 80, 80, 1, dtype=dtype), torch.rand(9, 2, dtype=dtype, requires_grad=True)
+
+    def residuals():
+        du = derivative(model(x), x)
+        return derivative(du[:, 0], x)[:, 0] + derivative(du[:, 1], x)[:, 1] + model(x)[:, 0]
+
+    rows = [torch.autograd.grad(r, list(model.parameters()), retain_graph=True) for r in residuals()]
+    J = torch.stack([torch.cat([g.flatten() for g in row]) for row in rows]).double()
+    with evaluated(model, lambda: residuals().square().sum() / 2) as (objective, point):
+        (whole,) = GaussNewton(objective, point, AMPLE).local.jacobians
+    fewer = with_fewer_uses(whole.select(slice(None), J.dtype), torch.finfo(dtype).eps)
+    uses = [sum(f.G.shape[1] for f in j.factors if f.weight == 2) for j in (whole, fewer)]
+    assert uses == [7, 4]  # The second call of the model is one more.
+    assert (fewer.fill(torch.empty_like(J)) - J).norm() < tolerance * J.norm()
+    gram = J @ J.T
+    assert (row_gram([fewer], J.new_ones(8)) - gram).tril().norm() < tolerance * gram.norm()

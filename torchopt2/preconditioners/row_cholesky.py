@@ -6,7 +6,7 @@ from torch import Tensor
 from torchopt2.curvature.gauss_newton import GaussNewton
 from torchopt2.curvature.jacobian.blocks import Rows
 from torchopt2.curvature.jacobian.factors import ALL
-from torchopt2.curvature.jacobian.row_gram import row_gram
+from torchopt2.curvature.jacobian.row_gram import row_gram, with_fewer_uses
 from torchopt2.linalg.gram import ShiftedCholesky, wide_dtype
 from torchopt2.preconditioners.protocol import Offer, Request
 
@@ -67,7 +67,8 @@ class RowCholesky:
     def __init__(self, B: GaussNewton, damping: float, heavy: list[Rows]) -> None:
         wide, sizes = wide_dtype(B.diagonal.device), B.objective.vector.sizes
         pairs = zip(B.local.jacobians, heavy, strict=True)
-        self._jacobians = [j.select(rows, wide) for j, rows in pairs if isinstance(rows, slice) or len(rows)]
+        selected = (j.select(rows, wide) for j, rows in pairs if isinstance(rows, slice) or len(rows))
+        self._jacobians = [with_fewer_uses(j, B.objective.vector.eps) for j in selected]
         weights = 1 / (torch.stack([piece.mean() for piece in B.diagonal.split(sizes)]).to(wide) + damping)
         self._D = torch.cat([weight.expand(size) for weight, size in zip(weights, sizes, strict=True)])
         self._factor = ShiftedCholesky(row_gram(self._jacobians, weights), 1.0)

@@ -128,7 +128,7 @@ def _by_cg(
     if isinstance(B, Hessian):
         memory = replace(memory, first_grad_norm=memory.first_grad_norm or point.grad_norm)
     inverse = pairs.inverse(M, pairs.fitted_gamma(M)) if by_pairs else M
-    system = NewtonSystem(iteration.objective, point, B, shift, inverse)
+    system = NewtonSystem(iteration.objective, point, B, shift, inverse, M.name == "cholesky")
     model = system.direction(
         memory.first_grad_norm or 0, settings["max_cg_iter"], pairs if by_pairs else None
     )

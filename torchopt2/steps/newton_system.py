@@ -28,6 +28,7 @@ class NewtonSystem:
     B: GaussNewton | Hessian
     damping: float
     M: Operator
+    is_factored: bool = False  # M comes from a factorisation of B + λI
     iterations: int = field(default=0, init=False)  # that `direction` took
     _solution: tuple[Tensor, Tensor] = field(init=False)  # its v and B·v
 
@@ -53,6 +54,8 @@ class NewtonSystem:
         (v, Bv), point = self._solution, self.point
         linear = point.grad + t * Bv + self.damping * t * v  # G(t·v), if the residuals were linear
         G = self.B.chord_gradient(trial) + self.damping * (trial.x - point.x)
+        if self.is_factored and self.iterations == 1:  # M has proved exact, and needs no product to scale it.
+            return self.objective.restrict(self.M(linear - G))
         return self._solve(linear - G, _SOLVED, max(self.iterations, 1), [_while_it_pays()]).x
 
     def _solve(self, b: Tensor, rtol: float, max_iter: int, callbacks: list[Callback]) -> CGResult:
