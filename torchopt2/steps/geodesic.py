@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchopt2.curvature.gauss_newton import GaussNewton
 from torchopt2.linalg.gram import wide_dtype
-from torchopt2.objective.objective import Objective, Point
+from torchopt2.objective.objective import Objective, Point, read
 from torchopt2.steps.damping import Model
 from torchopt2.steps.ray import Ray
 
@@ -80,10 +80,10 @@ def bend(B: GaussNewton, model: Model, correction: Correction, straight: bool, r
 
 
 def _corrected(
-    B: GaussNewton, model: Model, t: float, trial: Point, correction: Correction
+    B: GaussNewton, model: Model, t: float, first: Point, correction: Correction
 ) -> tuple[Point, int]:
     """Correct a trial of the step t·v until the loss falls about as far as predicted, or stops falling."""
-    start, best, mixer, count, setbacks = B.point, trial, _Anderson(), 0, 0
+    start, best, trial, mixer, count, setbacks = B.point, first, first, _Anderson(), 0, 0
     predicted, goal = start.loss + model.change(t), start.loss + _ENOUGH * model.change(t)
     while count < _CORRECTIONS and goal < best.loss < math.inf:
         step, count = mixer.next(trial.x - start.x, correction(t, trial)), count + 1
@@ -93,7 +93,9 @@ def _corrected(
             setbacks += 1
             if setbacks > _SETBACKS or left > _DIVERGED or best.loss < start.loss:
                 break
-    return best, count
+    # The mixing can even undo a J of the wrong sign, which would hide a wrong gradient.
+    is_reversed = setbacks > 0 and read((best.x - start.x).dot(model.v))[0] < 0
+    return first if is_reversed else best, count
 
 
 class _Anderson:
