@@ -8,7 +8,7 @@ from torchopt2.preconditioners.gradient_basis import Moments
 
 def directions(shapes, gradients, budget=2**30):
     moments = Moments.start(shapes, gradients[0], budget)
-    return [moments.ascent(g.clone(), k, lambda _: None) for k, g in enumerate(gradients, 1)]
+    return [moments.ascent(g.clone(), k, 0.1, lambda _: None) for k, g in enumerate(gradients, 1)]
 
 
 def test_the_first_direction_is_the_orthogonal_factor_of_the_gradient():
@@ -39,7 +39,9 @@ def test_with_no_room_for_bases_it_is_adam_with_a_look_ahead():
     [
         ((8, 3, 5, 5), [(8, 8), (75, 75)]),
         ((10, 9216), [(10, 10), (9216, 32)]),
-        ((1536, 384), [(1536, 32), (384, 32)]),
+        ((1536, 384), [(384, 32)]),
+        ((384, 8), [(384, 32), (8, 8)]),
+        ((2000, 12), [(12, 12)]),
         ((30_000, 8), []),
         ((7,), [(7, 7)]),
     ],
@@ -52,6 +54,6 @@ def test_a_long_side_gets_only_its_leading_vectors_and_a_table_none(shape, sides
 def test_larger_weights_get_longer_steps_and_zeros_are_not_held_still():
     x = torch.cat([torch.full((16,), size) for size in (1.0, -4.0, 0.0)]).double()
     moments = Moments.start(3 * [(4, 4)], x, 2**30).scaled_for(x)
-    one, four, zero = moments.ascent(normal(16).repeat(3), 1, lambda _: None).split(16)
+    one, four, zero = moments.ascent(normal(16).repeat(3), 1, 0.1, lambda _: None).split(16)
     assert_close(four, 4**0.6 * one)
     assert_close(zero, 0.25**0.6 * one)

@@ -22,9 +22,11 @@ from torchopt2.preconditioners.sides import Agree, Side
 
 NAME = "gradient_basis"
 
-_MEAN, _SQUARE = 0.1, 0.02  # the share of a new gradient in each running mean
+_SQUARE = 0.02  # the share of a new gradient in the running mean of squares
 _FLOOR = 1e-6  # of a typical entry: a smaller one is the round-off of a rotation
 _WHOLE, _RANK = 130, 32  # a side longer than the first has only so many leading vectors
+# A long left side costs as much as the right, and gains little unless the matrix is narrow and not too tall.
+_NARROW, _TALL = 64, 768
 _TABLE = 8192  # a matrix with more rows is a table, whose gradient costs less than a rotation
 _POWER = 0.6  # of the weights' size, to which a matrix's steps are proportional
 _SCALES = (0.1, 4.0)  # the range of that factor
@@ -123,7 +125,8 @@ class Moments:
 
         blocks = []
         for start, rows, columns, bias in _matrices(shapes):
-            right, left = (None, None) if rows > _TABLE else (side(columns + bias), side(rows))
+            right = side(columns + bias) if rows <= _TABLE else None
+            left = side(rows) if rows <= (_TALL if columns <= _NARROW else _WHOLE) else None
             blocks.append(Block(start, rows, columns, bias and right is not None, left, right))
         return cls(torch.zeros_like(like), torch.zeros_like(like), blocks)
 
@@ -139,8 +142,8 @@ class Moments:
         scales = (min(max((size / typical) ** _POWER, _SCALES[0]), _SCALES[1]) for size in sizes)
         return replace(self, blocks=[replace(b, scale=s) for b, s in zip(self.blocks, scales, strict=True)])
 
-    def ascent(self, g: Tensor, step: int, agree: Agree) -> Tensor:
-        """Take in a new gradient of about unit length, and overwrite it with the direction uphill."""
+    def ascent(self, g: Tensor, step: int, share: float, agree: Agree) -> Tensor:
+        """Give a new gradient of about unit length its `share` of the mean, and overwrite it with uphill."""
         views = [block.rotate(g) for block in self.blocks]
         if (refreshing := _is_refreshed(step)) or step % 2 == 0:
             for block, G in zip(self.blocks, views, strict=True):
@@ -152,9 +155,9 @@ class Moments:
             zip(*(v.split(_CHUNK) for v in whole), strict=True) if g.is_cpu and len(g) > _CHUNK else [whole]
         )
         for r, mean, square in parts:
-            mean.lerp_(r, _MEAN)
+            mean.lerp_(r, share)
             square.mul_(1 - _SQUARE).addcmul_(r, r, value=_SQUARE)
-            r.lerp_(mean, 1 - _MEAN).mul_(square.add(floor).rsqrt_())
+            r.lerp_(mean, 1 - share).mul_(square.add(floor).rsqrt_())
         for block, D in zip(self.blocks, views, strict=True):
             block.rotate_back(g, D)
         return g

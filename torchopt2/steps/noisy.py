@@ -115,7 +115,7 @@ def noisy_step(
     moments = moments.scaled_for(memory.x) if probing else moments
     unit = max(memory.pace.grad_norm, point.grad_norm / _CLIP, torch.finfo(point.grad.dtype).tiny)
     g = point.grad * (rows / unit) if probing else point.grad.mul_(rows / unit)
-    d = moments.ascent(g, step, objective.ranks.broadcast)
+    d = moments.ascent(g, step, memory.pace.freshness, objective.ranks.broadcast)
     for mask in (point.free, shares):
         d = d if mask is None else d.mul_(mask)
 

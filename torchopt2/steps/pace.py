@@ -20,6 +20,7 @@ _LEAST = 0.008  # the smaller share
 # Until then noise is what limits a run, and long steps spoil features; a loss that falls so far has room.
 _MOST, _WINDOW = (0.04, 0.2), (0.2, 0.1)
 _SHALLOW, _DEEP = 5, 100  # the first loss over the level
+_FRESH = (0.1, 0.04)  # the part of a new gradient in the momentum, likewise. A deep valley rewards a long one
 _WANDER = 1.1  # times the mean size of the weights
 _REACH = 0.4  # and no one step is longer than this, or it saturates units before the loss can show it
 _MEMORY = 0.05  # the part of a new batch in the running means
@@ -76,6 +77,11 @@ class Pace:
         """Near 1 if the batches have like losses, and near 0 if a few rows decide them."""
         return 1 / (1 + min(self.spread / (_UNEVEN * self.level), 100) ** 4) if self.level else 1
 
+    @property
+    def freshness(self) -> float:
+        """The part of a new gradient in the momentum."""
+        return self.evenness * self._by_fall(*_FRESH) + (1 - self.evenness) * _FRESH[0]
+
     def weight(self, averaged: int) -> float:
         """Of a new iterate, in an average that began so many steps ago."""
         window = self.evenness * self._by_fall(*_WINDOW) + (1 - self.evenness) * _UNEVEN_WINDOW
@@ -83,9 +89,12 @@ class Pace:
 
     def push(self, averaged: int) -> float:
         """The multiple of z − x that is added to z. It is a slow momentum, which needs no memory."""
-        walk = self.length * math.sqrt(self.batches)
-        room = max(1 - walk / (_PUSH_ROOM * self.size), 0) if self.size else 0
+        room = max(1 - self._walk / (_PUSH_ROOM * self.size), 0) if self.size else 0
         return self.evenness * min(room, _PUSH) * min(self.weight(averaged), 1 / _PUSH_SPAN)
+
+    @property
+    def _walk(self) -> float:
+        return self.length * math.sqrt(self.batches)
 
     def _by_fall(self, shallow: float, deep: float) -> float:
         fall = min(max(self.first / self.level, _SHALLOW), _DEEP) if self.level else _DEEP
@@ -103,7 +112,7 @@ class Pace:
         """
         room = self.level / cost if cost else math.inf
         least, most = math.sqrt(_LEAST * room), math.sqrt(self.evenness * self._by_fall(*_MOST) * room)
-        wander = _WANDER * size / (self.length * math.sqrt(self.batches))
+        wander = _WANDER * size / self._walk
         factor = max(least, min(wander, most), 0.1)
         return replace(self, size=size).scaled(
             min(factor**trust, _GROWTH, max(_REACH * size, _FIRST_LENGTH) / self.length)
