@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchopt2.objective.allocation import is_out_of_memory
 from torchopt2.objective.ranks import NoSecondDerivativeError
-from torchopt2.objective.vector import ParameterVector
+from torchopt2.objective.vector import ParameterVector, as_real
 
 _log = logging.getLogger(__name__)
 
@@ -125,7 +125,7 @@ def for_each(function: Callable[..., list[Tensor]], stacks: Sequence[Tensor], ba
 
 def split_rows(V: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """Each row of V as tensors shaped like `like`, stacked along a new first dimension."""
-    reals = [torch.view_as_real(t) if t.is_complex() else t for t in map(Tensor.detach, like)]
+    reals = [as_real(t.detach()) for t in like]
     pieces = V.split_with_sizes([t.numel() for t in reals], dim=1)
     stacks = [piece.reshape(len(V), *t.shape).to(t.dtype) for piece, t in zip(pieces, reals, strict=True)]
     return [torch.complex(*s.unbind(-1)) if t.is_complex() else s for s, t in zip(stacks, like, strict=True)]
@@ -134,7 +134,7 @@ def split_rows(V: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
 def join_rows(tensors: Sequence[Tensor | None], sizes: Sequence[int], V: Tensor) -> Tensor:
     """The inverse of `split_rows`, with as many rows as V and of its dtype."""
     dense = (t.to_dense() if t is not None and t.is_sparse else t for t in tensors)
-    reals = (torch.view_as_real(t.resolve_conj()) if t is not None and t.is_complex() else t for t in dense)
+    reals = (None if t is None else as_real(t) for t in dense)
     pairs = zip(reals, sizes, strict=True)
     blocks = [V.new_zeros(len(V), n) if t is None else t.reshape(len(V), n) for t, n in pairs]
     return torch.cat(blocks, 1).to(V)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchopt2.objective.ledger import Findings
 from torchopt2.objective.replay import Replay
 from torchopt2.objective.shape import is_prediction_error, nodes
-from torchopt2.objective.vector import ParameterVector
+from torchopt2.objective.vector import ParameterVector, as_real
 from torchopt2.objective.watcher import Watcher
 from torchopt2.objective.weights import HeldWeights
 
@@ -159,7 +159,7 @@ class Caller:
                 "NewtonCG and LevenbergMarquardt also take residuals, from a closure that calls no backward."
             )
         self._findings.residuals = True
-        first, *others = ((torch.view_as_real(r) if r.is_complex() else r).square().sum() for r in parts)
+        first, *others = (as_real(r).square().sum() for r in parts)
         return sum(others, first)
 
     def _is_residual(self, number: Tensor) -> bool:

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchopt2.objective.vector import ParameterVector
+from torchopt2.objective.vector import ParameterVector, as_real
 
 
 class Decay:
@@ -19,14 +18,13 @@ class Decay:
 
     @classmethod
     def of(cls, groups: Sequence[dict[str, Any]], vector: ParameterVector) -> "Decay | None":
-        if not any(group["weight_decay"] for group in groups):
-            return None
-        return cls(vector, vector.option(groups, "weight_decay"))
+        weights = vector.option(groups, "weight_decay")
+        return cls(vector, weights) if any(weights) else None
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._weights * x
 
     def graph(self) -> Tensor:
         """The penalty at the present parameters, for curvature products."""
-        squares = ((torch.view_as_real(p) if p.is_complex() else p, w) for p, w in self._terms)
-        return sum((w / 2 * p.to(self._dtype).square().sum() for p, w in squares), start=0)  # type: ignore[return-value]
+        first, *others = (w / 2 * as_real(p).to(self._dtype).square().sum() for p, w in self._terms)
+        return sum(others, first)

@@ -54,6 +54,7 @@ class Replay:
         self._before: list[tuple[Tensor, Tensor]] = []
         self._after: list[tuple[Tensor, Tensor]] | None = None
         self._statistics: list[tuple[Tensor, Tensor]] = []  # the part of `_before` that evaluation mode uses
+        self._instead: list[tuple[Tensor, Tensor]] = []  # statistics that stand in place of those in `_after`
         self._counter: tuple[Tensor, Tensor] | None = None
 
     def note_generators(self) -> None:
@@ -120,18 +121,15 @@ class Replay:
 
     def withhold_statistics(self) -> None:
         """The running statistics of the first evaluation do not stand, for now."""
-        assert self._after is not None
-        self._after += self._statistics[::-1]
+        self._instead = self._statistics[::-1]
 
     def release_statistics(self) -> None:
         """Undo `withhold_statistics`."""
-        assert self._after is not None
-        self._after += self._after[: len(self._before)]
+        self._instead = []
 
     def keep_statistics(self) -> None:
         """The running statistics of the evaluation that has just run stand."""
-        assert self._after is not None
-        self._after += [(buffer, buffer.clone()) for buffer, _ in self._statistics]
+        self._instead = [(buffer, buffer.clone()) for buffer, _ in self._statistics]
 
     @property
     def has_statistics(self) -> bool:
@@ -169,7 +167,7 @@ class Replay:
 
     def settle(self) -> None:
         """Leave the buffers as the first evaluation left them, or as it found them if it failed."""
-        _assign(self._before[::-1] if self._after is None else self._after)
+        _assign(self._before[::-1] if self._after is None else self._after + self._instead)
 
 
 def _assign(pairs: list[tuple[Tensor, Tensor]]) -> None:

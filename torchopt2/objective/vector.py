@@ -10,7 +10,8 @@ from torch import Tensor
 _MANY = 2**16  # entries, from which a copy costs more than a call for each parameter
 
 
-def _real(tensor: Tensor) -> Tensor:
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor gains a last axis of two."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
@@ -43,7 +44,7 @@ class ParameterVector:
         self._rounds = dtypes != {self.dtype}
 
     def _bind(self) -> None:
-        self._storage = [_real(p.detach()) for p in self.parameters]
+        self._storage = [as_real(p.detach()) for p in self.parameters]
         plain = all(p.is_contiguous() for p in self._storage)
         self._flat = [p.view(-1) for p in self._storage] if plain else None
         self._addresses = [p.data_ptr() for p in self.parameters]
@@ -79,7 +80,7 @@ class ParameterVector:
             if tensor is None:
                 pieces.append(self.zeros(size))
             else:
-                pieces.append(_real(tensor.to_dense() if tensor.is_sparse else tensor).flatten())
+                pieces.append(as_real(tensor.to_dense() if tensor.is_sparse else tensor).flatten())
         x = torch.cat(pieces)
         return x.detach().to(self.dtype) if x.requires_grad or x.dtype != self.dtype else x
 

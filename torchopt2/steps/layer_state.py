@@ -2,10 +2,10 @@
 
 from typing import Any, get_type_hints
 
-import torch
 from torch import Tensor
 
 from torchopt2.core.codec import DamagedError
+from torchopt2.objective.vector import as_real
 
 
 def restored(kind: Any, p: Tensor, entry: dict[str, Any], path: str) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def restored(kind: Any, p: Tensor, entry: dict[str, Any], path: str) -> dict[str
 def _tensor(value: Tensor, p: Tensor, path: str) -> Tensor:
     """torch's buffers are complex where the parameter is, and sparse where its gradient is."""
     value = value.to_dense()
-    value = torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
+    value = as_real(value)
     if value.shape != ((*p.shape, 2) if p.is_complex() else p.shape) or not value.is_floating_point():
         raise DamagedError(f"{path} cannot have shape {tuple(value.shape)} and dtype {value.dtype}")
     dtype = p.dtype.to_real()

@@ -15,6 +15,7 @@ from torchopt2.curvature.autograd import differentiable_gradient, for_each, join
 from torchopt2.curvature.graph import Computed
 from torchopt2.curvature.jacobian.blocks import Pieces, Rows
 from torchopt2.curvature.jacobian.factors import LayerJacobian
+from torchopt2.objective.vector import as_real
 
 _PASS = 40  # a pass through φ costs about so many multiplications for each entry of W
 
@@ -69,5 +70,5 @@ class Chained:
             return [torch.zeros_like(p) if g is None else g for g, p in pairs]
 
         for i, rows in zip(self.weights, for_each(pull, split_rows(X, self._dW), len(X)), strict=True):
-            real = torch.view_as_real(rows.resolve_conj()) if rows.is_complex() else rows
+            real = as_real(rows)
             out[i].add_(real.reshape(len(X), -1))
