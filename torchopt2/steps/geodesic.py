@@ -85,16 +85,18 @@ def _corrected(
     """Correct a trial of the step t·v until the loss falls about as far as predicted, or stops falling."""
     start, best, trial, mixer, count, setbacks = B.point, first, first, _Anderson(), 0, 0
     predicted, goal = start.loss + model.change(t), start.loss + _ENOUGH * model.change(t)
+    is_late = False  # the best came after a setback
     while count < _CORRECTIONS and goal < best.loss < math.inf:
         step, count = mixer.next(trial.x - start.x, correction(t, trial)), count + 1
         trial, missing = B.objective.evaluate(start.x + step, gradient=False), best.loss - predicted
-        best = trial if trial.loss < best.loss else best
+        if trial.loss < best.loss:
+            best, is_late = trial, setbacks > 0
         if (left := (trial.loss - predicted) / missing) > _SLOW:
             setbacks += 1
             if setbacks > _SETBACKS or left > _DIVERGED or best.loss < start.loss:
                 break
     # The mixing can even undo a J of the wrong sign, which would hide a wrong gradient.
-    is_reversed = setbacks > 0 and read((best.x - start.x).dot(model.v))[0] < 0
+    is_reversed = is_late and read((best.x - start.x).dot(model.v))[0] < 0
     return first if is_reversed else best, count
 
 
