@@ -29,8 +29,7 @@ def restored(kind: Any, p: Tensor, entry: dict[str, Any], path: str) -> dict[str
 
 def _tensor(value: Tensor, p: Tensor, path: str) -> Tensor:
     """torch's buffers are complex where the parameter is, and sparse where its gradient is."""
-    value = value.to_dense()
-    value = as_real(value)
+    value = as_real(value.to_dense())
     if value.shape != ((*p.shape, 2) if p.is_complex() else p.shape) or not value.is_floating_point():
         raise DamagedError(f"{path} cannot have shape {tuple(value.shape)} and dtype {value.dtype}")
     dtype = p.dtype.to_real()

@@ -80,11 +80,11 @@ class Pace:
     @property
     def freshness(self) -> float:
         """The part of a new gradient in the momentum."""
-        return self.evenness * self._by_fall(*_FRESH) + (1 - self.evenness) * _FRESH[0]
+        return self._by_evenness(_FRESH[0], self._by_fall(*_FRESH))
 
     def weight(self, averaged: int) -> float:
         """Of a new iterate, in an average that began so many steps ago."""
-        window = self.evenness * self._by_fall(*_WINDOW) + (1 - self.evenness) * _UNEVEN_WINDOW
+        window = self._by_evenness(_UNEVEN_WINDOW, self._by_fall(*_WINDOW))
         return 1 / (window * averaged + 1)
 
     def push(self, averaged: int) -> float:
@@ -95,6 +95,9 @@ class Pace:
     @property
     def _walk(self) -> float:
         return self.length * math.sqrt(self.batches)
+
+    def _by_evenness(self, uneven: float, even: float) -> float:
+        return self.evenness * even + (1 - self.evenness) * uneven
 
     def _by_fall(self, shallow: float, deep: float) -> float:
         fall = min(max(self.first / self.level, _SHALLOW), _DEEP) if self.level else _DEEP

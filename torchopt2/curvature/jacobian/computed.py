@@ -70,5 +70,4 @@ class Chained:
             return [torch.zeros_like(p) if g is None else g for g, p in pairs]
 
         for i, rows in zip(self.weights, for_each(pull, split_rows(X, self._dW), len(X)), strict=True):
-            real = as_real(rows)
-            out[i].add_(real.reshape(len(X), -1))
+            out[i].add_(as_real(rows).reshape(len(X), -1))

@@ -77,7 +77,7 @@ def with_fewer_uses(jacobian: LayerJacobian, eps: float) -> LayerJacobian:
     Each backward pass through a derivative adds uses that repeat the earlier ones' vectors: a Laplacian in
     two variables has six, of which four are independent.
     """
-    result = LayerJacobian(jacobian.rows, jacobian.sizes, columns=dict(jacobian.columns))
+    result = replace(jacobian, factors=[], columns=dict(jacobian.columns))
     for weight in dict.fromkeys(f.weight for f in jacobian.factors):
         factors = [f for f in jacobian.factors if f.weight == weight]
         U, (p, q) = sum(f.G.shape[1] for f in factors), factors[0].shape
