@@ -159,7 +159,20 @@ def test_batch_norm_statistics_suit_the_weights_in_the_model():
         if not torch.equal(before, loop.run(1).model[1].running_mean):
             visits.append(loop.steps)
             assert_close(norm.running_mean, first(x).mean(0))
-    assert visits[-1] >= 147 and len(visits) > 15 and norm.num_batches_tracked == 150
+    assert visits[-5:] == [110, 120, 130, 140, 150] and norm.num_batches_tracked == 150
+
+
+@pytest.mark.parametrize(("momentum", "calls"), [(0.1, 1), (0.01, 1), (0.0, 1), (0.2, 3)])
+def test_a_review_stands_for_the_ten_steps_since_the_last(momentum, calls):
+    loop = Loop(network(lambda: nn.BatchNorm1d(8, momentum=momentum)))
+    twin = copy.deepcopy(loop.run(119).model[1])
+    x, _ = loop.batch()
+    first, norm = loop.run(1, lambda: sum(loop.loss() for _ in range(calls)) / calls).model[:2]
+    for _ in range(10 * calls):
+        twin(first(x))
+    assert_close(
+        (norm.running_mean, norm.running_var), (twin.running_mean, twin.running_var), rtol=1e-4, atol=1e-4
+    )
 
 
 def test_early_statistics_come_from_the_fast_iterate_at_no_extra_call():
@@ -186,7 +199,7 @@ def test_the_average_follows_data_that_change_for_good():
 # Faults.
 
 
-@pytest.mark.parametrize("step", [0, 3, 39, 104])
+@pytest.mark.parametrize("step", [0, 3, 39, 109])
 @pytest.mark.parametrize("call", [1, 2])
 def test_an_exception_changes_nothing(step, call):
     loop, twin = (Loop(network(lambda: nn.BatchNorm1d(8))).run(step) for _ in range(2))

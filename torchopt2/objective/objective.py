@@ -73,6 +73,7 @@ class Objective:
         self.opaque = False  # no graph gives the gradient
         self.is_blind = False  # the step cannot evaluate the point that it moves to
         self.sizes: list[int] = []  # of the sums in the loss
+        self.spent_graph: Tensor | None = None  # the first loss, if its graph holds no more than its outline
         self.replay = Replay(vector.device)
         self.weights = HeldWeights() if findings.reweights else None
         self._caller = Caller(closure, vector, findings, residuals, takes_given)
@@ -133,11 +134,11 @@ class Objective:
         self.replay.keep()
         return self.accepted
 
-    def start_ahead(self, z: Tensor, x: Tensor) -> Point | None:
+    def start_ahead(self, z: Tensor, x: Tensor, along: Tensor | None) -> Point | None:
         """Make the first evaluation at z, for a model that holds x and keeps it. None if z is too far."""
         self._is_ahead = True
         try:
-            point = self._evaluate(z, False)
+            point = self._evaluate(z, False, along=along)
         except BaseException as error:
             self._write(x)
             if not isinstance(error, FloatingPointError | torch.linalg.LinAlgError):
@@ -178,11 +179,11 @@ class Objective:
         except torch.linalg.LinAlgError:
             return Point(x, math.inf)
 
-    def gather_statistics(self, x: Tensor) -> float:
-        """The loss at x. The running statistics advance by this evaluation, in place of the first."""
+    def gather_statistics(self, x: Tensor, times: float) -> float:
+        """The loss at x. It advances the running statistics so many `times`, in place of the first."""
         with self.replay.again():
             if (loss := self.aside(x, gradient=False, context=nullcontext()).loss) < math.inf:
-                self.replay.keep_statistics()
+                self.replay.keep_statistics(times)
         return loss
 
     def rewritten(self, x: Tensor) -> Tensor:
@@ -332,3 +333,4 @@ class Objective:
         self.is_blind = call.is_given or (self._takes_given == "always" and self._remaining < 1)
         self.differentiates = call.differentiates
         self.sizes = [] if call.root is None else summed_sizes(call.root)
+        self.spent_graph = None if self.second_order else call.root

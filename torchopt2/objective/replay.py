@@ -54,6 +54,7 @@ class Replay:
         self._before: list[tuple[Tensor, Tensor]] = []
         self._after: list[tuple[Tensor, Tensor]] | None = None
         self._statistics: list[tuple[Tensor, Tensor]] = []  # the part of `_before` that evaluation mode uses
+        self._momenta: list[float] = []  # of each of those
         self._instead: list[tuple[Tensor, Tensor]] = []  # statistics that stand in place of those in `_after`
         self._counter: tuple[Tensor, Tensor] | None = None
 
@@ -94,6 +95,8 @@ class Replay:
                 known = len(self._before)
                 self._watch(*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var"))
                 self._statistics += self._before[known:]
+                momentum = args[6] if len(args) > 6 else kwargs.get("momentum", 0.1)
+                self._momenta += [momentum] * (len(self._before) - known)
                 if self._counter is not None:
                     self._before.append(self._counter)
             self._counter = None
@@ -117,7 +120,7 @@ class Replay:
     def forget(self) -> None:
         """The first evaluation failed, and another takes its place."""
         self.settle()
-        self._before, self._statistics = [], []
+        self._before, self._statistics, self._momenta = [], [], []
 
     def withhold_statistics(self) -> None:
         """The running statistics of the first evaluation do not stand, for now."""
@@ -127,9 +130,15 @@ class Replay:
         """Undo `withhold_statistics`."""
         self._instead = []
 
-    def keep_statistics(self) -> None:
-        """The running statistics of the evaluation that has just run stand."""
-        self._instead = [(buffer, buffer.clone()) for buffer, _ in self._statistics]
+    def keep_statistics(self, times: float) -> None:
+        """The running statistics stand as if the evaluation that has just run had run so many `times`."""
+        kept: dict[Tensor, float] = {}  # the part of the old value; a layer may have been called repeatedly
+        for (buffer, _), momentum in zip(self._statistics, self._momenta, strict=True):
+            kept[buffer] = kept.get(buffer, 1) * (1 - momentum)
+        self._instead = [
+            (buffer, old.lerp(buffer, (1 - kept[buffer] ** times) / (1 - kept[buffer] or 1)))
+            for buffer, old in self._statistics[::-1]
+        ]
 
     @property
     def has_statistics(self) -> bool:

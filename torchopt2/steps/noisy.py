@@ -15,8 +15,10 @@ from torch import Tensor
 
 from torchopt2.linalg.shapes import Vector
 from torchopt2.objective.objective import BudgetSpentError, Objective, Point, read
+from torchopt2.objective.shape import is_likelihood
 from torchopt2.objective.vector import ParameterVector
 from torchopt2.preconditioners.gradient_basis import Moments
+from torchopt2.steps.memorising import Memorising
 from torchopt2.steps.pace import Pace
 
 _CLIP = 3.0  # times its running mean: a longer gradient is cut to this
@@ -24,6 +26,7 @@ _OUTLIER = 100  # times the next: such a gradient is of no use
 _WARM_UP = 6  # steps, each of which measures the curvature
 _PROBE, _PROBE_LATER, _LATER = 10, 20, 200  # after which every so many do
 _YOUNG = 100  # steps, in which x is so near z that the running statistics of z serve it
+_SETTLED = 2000  # steps, from which x moves so slowly that one review counts for no more than one batch
 _TRUST = 0.3  # in one measurement, after the warm-up
 _LAG = 0.25  # of the level: an x that is worse than z by this has been left behind
 _SHIFT = 5  # so many spikes in a row are new data, and no bad batches
@@ -70,7 +73,8 @@ def arrive(objective: Objective, memory: NoisyMemory) -> Arrival:
         memory = replace(memory, x=held.where(edited, memory.x), z=held.where(edited, memory.z))
     if _is_probed(memory.steps + 1, memory):
         objective.replay.note_generators()
-    pace, point = memory.pace, objective.start_ahead(memory.z, held)
+    pace = memory.pace
+    point = objective.start_ahead(memory.z, held, along=memory.z if pace.memorising else None)
     if point is None:
         return Arrival(objective.start(), _retreated(memory), edited)
     if (excess := point.loss - point.penalty - pace.mean) > pace.ceiling - pace.mean:
@@ -116,6 +120,8 @@ def noisy_step(
     unit = max(memory.pace.grad_norm, point.grad_norm / _CLIP, torch.finfo(point.grad.dtype).tiny)
     g = point.grad * (rows / unit) if probing else point.grad.mul_(rows / unit)
     d = moments.ascent(g, step, memory.pace.freshness, objective.ranks.broadcast)
+    if shrinkage := memory.pace.shrinkage:
+        d.add_(memory.z, alpha=shrinkage)
     for mask in (point.free, shares):
         d = d if mask is None else d.mul_(mask)
 
@@ -163,10 +169,7 @@ def _is_due(step: int, last: int, interval: int) -> bool:
 
 
 def _review_interval(objective: Objective, step: int) -> int:
-    """Running statistics remember ten reviews, which should span no more than a fifth of the run."""
-    if objective.replay.has_statistics and step > _YOUNG:
-        return min(1 + step // (5 * _PROBE), _PROBE)
-    return 2 * _PROBE_LATER
+    return _PROBE if objective.replay.has_statistics and step > _YOUNG else 2 * _PROBE_LATER
 
 
 def _note_batch(objective: Objective, point: Point, memory: NoisyMemory, *, is_short: bool) -> NoisyMemory:
@@ -179,11 +182,19 @@ def _note_batch(objective: Objective, point: Point, memory: NoisyMemory, *, is_s
         )
     if memory.steps and not is_short:
         entries = objective.ranks.average(max(objective.sizes, default=_UNKNOWN_ENTRIES), objective.vector)
-        pace = pace.after_batch(loss, min(point.grad_norm, _CLIP * pace.grad_norm or math.inf), entries)
+        grad_norm = min(point.grad_norm, _CLIP * pace.grad_norm or math.inf)
+        pace = pace.after_batch(loss, grad_norm, entries, math.nan if spikes else point.slope)
+    if memory.steps == 1 and pace.size and _is_classifier(objective):
+        pace = replace(pace, memorising=Memorising(pace.size))
     repeats, rounding = memory.repeats, 4 * torch.finfo(point.x.dtype).eps
     if memory.probed is not None:
         repeats = repeats + 1 if math.isclose(point.loss, memory.probed, rel_tol=rounding) else 0
     return replace(memory, pace=pace, steps=memory.steps + 1, spikes=spikes, repeats=repeats)
+
+
+def _is_classifier(objective: Objective) -> bool:
+    root = objective.spent_graph
+    return objective.ranks.any(lambda: root is not None and is_likelihood(root), objective.vector)
 
 
 def _probed(
@@ -207,7 +218,7 @@ def _probed(
 def _reviewed(objective: Objective, point: Point, memory: NoisyMemory) -> NoisyMemory:
     """Evaluate at x, which gathers running statistics that suit it, and shows if it keeps up with z."""
     try:
-        loss = objective.gather_statistics(memory.x)
+        loss = objective.gather_statistics(memory.x, min(max(_SETTLED / memory.steps, 1), _PROBE))
     except BudgetSpentError:
         return memory
     lags = memory.lags + 1 if loss - point.loss > _LAG * memory.pace.level else 0

@@ -8,11 +8,15 @@ Curvature does not see the flat directions, in which k steps of noise wander abo
 larger one only while that stays within the size of the weights.
 
 A classifier that has learnt most of its rows has a loss that comes from the few others, and differs widely
-between batches. Haste then only memorises those rows, so steps shorten and the average lengthens.
+between batches. Haste then only memorises those rows, so steps shorten and the average lengthens. But where
+the weights are this run's own and it is seen to memorise, they are heated: the steps grow far longer, and a
+shrinkage takes back what their walk adds to the weights.
 """
 
 import math
 from dataclasses import dataclass, replace
+
+from torchopt2.steps.memorising import Memorising
 
 _FIRST_LENGTH = 1e-3
 _LEAST = 0.008  # the smaller share
@@ -31,6 +35,8 @@ _UNEVEN = 0.6  # of the level: with this spread between batches, a few rows hold
 _UNEVEN_WINDOW = 0.4
 _PUSH, _PUSH_SPAN = 0.85, 30  # the most of the average's move that z repeats, and the fewest steps in that
 _PUSH_ROOM = 1.6  # times the mean size of the weights: a walk this long leaves no room for a push
+_HOT_SHARE, _HOT_STRIDE = 8, 0.17  # what full heat adds: times the larger share, and times the weights' size
+_SHRINK = 0.3  # times (t/size)². A free walk adds t² to a weight's square, and this much takes it back
 _OVERRUN = 4  # a step that costs so many times the larger share is shortened before it is taken
 
 
@@ -48,6 +54,7 @@ class Pace:
     length: float = _FIRST_LENGTH
     batches: int = 1
     size: float = 0.0  # the mean magnitude of the weights
+    memorising: Memorising | None = None  # for a classifier
 
     @classmethod
     def start(cls, loss: float, grad_norm: float, first: float) -> "Pace":
@@ -58,8 +65,8 @@ class Pace:
         """The highest loss that an ordinary batch has."""
         return self.mean + _SPIKE * self.spread + self.level if self.batches > 1 else math.inf
 
-    def after_batch(self, loss: float, grad_norm: float, entries: float) -> "Pace":
-        """`entries` is the number of terms that the loss sums."""
+    def after_batch(self, loss: float, grad_norm: float, entries: float, slope: float) -> "Pace":
+        """`entries` is the number of terms that the loss sums, and `slope` is g'z, if that is known."""
         loss, batches = min(loss, self.ceiling), self.batches + 1
         weight = max(_MEMORY, 1 / self.batches)
         mean = self.mean + max(_MEMORY, 2 / (batches + 1)) * (loss - self.mean)
@@ -70,7 +77,37 @@ class Pace:
         if is_signed == self.is_signed and self.level > 0:
             level = min(level, self.level * (1 + _RELEASE + 3 / batches))
         norm = self.grad_norm + weight * (grad_norm - self.grad_norm)
-        return Pace(self.first, loss, mean, norm, level, spread, is_signed, self.length, batches, self.size)
+        memorising = self.memorising
+        if memorising and math.isfinite(slope):
+            memorising = memorising.after_batch(slope, level, batches)
+        return Pace(
+            self.first,
+            loss,
+            mean,
+            norm,
+            level,
+            spread,
+            is_signed,
+            self.length,
+            batches,
+            self.size,
+            memorising,
+        )
+
+    @property
+    def heat(self) -> float:
+        """From 0 to 1."""
+        return (
+            self.memorising.degree(self.size, self.level / self.first)
+            if self.memorising and self.first
+            else 0
+        )
+
+    @property
+    def shrinkage(self) -> float:
+        """The multiple of z that is added to the uphill direction."""
+        heat = self.heat
+        return _SHRINK * min(2 * heat, 1) * self.length / self.size**2 if heat else 0
 
     @property
     def evenness(self) -> float:
@@ -104,7 +141,7 @@ class Pace:
         return shallow + (deep - shallow) * math.log(fall / _SHALLOW) / math.log(_DEEP / _SHALLOW)
 
     def affords(self, cost: float) -> bool:
-        return cost <= _OVERRUN * self._by_fall(*_MOST) * self.level
+        return cost <= _OVERRUN * (1 + _HOT_SHARE * self.heat) * self._by_fall(*_MOST) * self.level
 
     def after_probe(self, cost: float, size: float, trust: float) -> "Pace":
         """Go the part `trust` of the way, in the logarithm, to the length that one measurement asks for.
@@ -114,8 +151,9 @@ class Pace:
             size: the mean magnitude of the weights.
         """
         room = self.level / cost if cost else math.inf
-        least, most = math.sqrt(_LEAST * room), math.sqrt(self.evenness * self._by_fall(*_MOST) * room)
-        wander = _WANDER * size / self._walk
+        share = (self.evenness + _HOT_SHARE * self.heat) * self._by_fall(*_MOST)
+        least, most = math.sqrt(_LEAST * room), math.sqrt(share * room)
+        wander = size * (_WANDER / self._walk + _HOT_STRIDE * self.heat / self.length)
         factor = max(least, min(wander, most), 0.1)
         return replace(self, size=size).scaled(
             min(factor**trust, _GROWTH, max(_REACH * size, _FIRST_LENGTH) / self.length)
