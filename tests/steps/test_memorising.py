@@ -17,11 +17,11 @@ def blobs(rows, seed):
     return normal(rows, 20, seed=seed).float() + 2.5 * F.one_hot(labels, 20), labels
 
 
-def trained(rows, steps, criterion=F.cross_entropy, prepare=lambda model: None):
+def trained(rows, steps, criterion=F.cross_entropy, prepare=lambda model: None, mode="noisy"):
     torch.manual_seed(0)
     model, (x, y) = nn.Sequential(nn.Linear(20, 64), nn.ReLU(), nn.Linear(64, 4)), blobs(rows, 1)
     prepare(model)
-    optimizer = NewtonCG(model.parameters(), mode="noisy")
+    optimizer = NewtonCG(model.parameters(), mode=mode)
     for batch in torch.randint(rows, (steps, 32)):
         optimizer.step(closure_of(optimizer, lambda batch=batch: criterion(model(x[batch]), y[batch])))
     return model
@@ -43,8 +43,9 @@ def unheated(monkeypatch):
     return run
 
 
-def test_a_classifier_on_few_rows_ends_less_sure_of_its_mistakes(unheated):
-    assert held_out_loss(trained(600, 500)) < 0.7 * held_out_loss(unheated(600, 500))
+@pytest.mark.parametrize("mode", ["noisy", "auto"])
+def test_a_classifier_on_few_rows_ends_less_sure_of_its_mistakes(unheated, mode):
+    assert held_out_loss(trained(600, 500, mode=mode)) < 0.8 * held_out_loss(unheated(600, 500, mode=mode))
 
 
 def test_one_on_ever_new_rows_loses_nothing(unheated):

@@ -159,13 +159,13 @@ def test_batch_norm_statistics_suit_the_weights_in_the_model():
         if not torch.equal(before, loop.run(1).model[1].running_mean):
             visits.append(loop.steps)
             assert_close(norm.running_mean, first(x).mean(0))
-    assert visits[-5:] == [110, 120, 130, 140, 150] and norm.num_batches_tracked == 150
+    assert visits[-5:] == [107, 117, 127, 137, 147] and norm.num_batches_tracked == 150
 
 
 @pytest.mark.parametrize(("momentum", "calls"), [(0.1, 1), (0.01, 1), (0.0, 1), (0.2, 3)])
 def test_a_review_stands_for_the_ten_steps_since_the_last(momentum, calls):
     loop = Loop(network(lambda: nn.BatchNorm1d(8, momentum=momentum)))
-    twin = copy.deepcopy(loop.run(119).model[1])
+    twin = copy.deepcopy(loop.run(116).model[1])
     x, _ = loop.batch()
     first, norm = loop.run(1, lambda: sum(loop.loss() for _ in range(calls)) / calls).model[:2]
     for _ in range(10 * calls):
@@ -199,7 +199,7 @@ def test_the_average_follows_data_that_change_for_good():
 # Faults.
 
 
-@pytest.mark.parametrize("step", [0, 3, 39, 109])
+@pytest.mark.parametrize("step", [0, 3, 36, 106])
 @pytest.mark.parametrize("call", [1, 2])
 def test_an_exception_changes_nothing(step, call):
     loop, twin = (Loop(network(lambda: nn.BatchNorm1d(8))).run(step) for _ in range(2))
@@ -291,9 +291,9 @@ def test_a_step_stays_on_the_device_and_reads_from_it_once(width):
     with StandIn() as device:
         model = nn.Sequential(nn.Linear(6, width), nn.Tanh(), nn.Linear(width, 1)).to("meta")
         optimizer, reads = NewtonCG(model.parameters(), mode="noisy"), []
-        for k in range(19):
+        for k in range(26):
             x, before = normal(16, 6, seed=k, dtype=torch.float32).to("meta"), device.reads
             optimizer.step(closure_of(optimizer, lambda x=x: F.mse_loss(model(x), x[:, :1])))
             reads.append(device.reads - before)
         assert flat(model.parameters()).is_meta
-    assert not device.mixed and reads[15:] == 4 * [1]  # no probe and no new basis in these
+    assert not device.mixed and reads[20:] == 6 * [1]  # no probe and no new basis in these

@@ -30,6 +30,7 @@ class Holder(Generic[M]):
     ranks: tuple[Ranks, int] | None = None  # with the number of parameters that they have agreed on
     economy: Economy = field(default_factory=Economy)
     listener: Callable[[], bool] | None = None  # `solve`'s, called after each iteration
+    spare: Tensor | None = None  # a vector that the last step had no more use for
     stamps: dict[int, Any] = field(default_factory=dict)  # of the gradients that the last closure left
 
 

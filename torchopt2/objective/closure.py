@@ -133,9 +133,7 @@ class Caller:
                 call.is_given = True
             elif own_graph is not None and not call.opaque:
                 self._differentiate(own_graph, retain)
-        gradients = vector.gradients()
-        call.used = [g is not None for g in gradients]
-        call.grad = vector.join(gradients)
+        call.used, call.grad = [g is not None for g in vector.gradients()], vector.gradient()
         if watcher.calls and (loss is not watcher.root or watcher.unedited is not None):
             _reconcile(call, watcher, has_own_graph=own_graph is not None)
         return call

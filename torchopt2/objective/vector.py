@@ -42,6 +42,7 @@ class ParameterVector:
         self.dtype: torch.dtype = reduce(torch.promote_types, dtypes, torch.float32)
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)  # of the coarsest parameter
         self._rounds = dtypes != {self.dtype}
+        self._spare: Tensor | None = None
 
     def _bind(self) -> None:
         self._storage = [as_real(p.detach()) for p in self.parameters]
@@ -73,15 +74,29 @@ class ParameterVector:
             target.copy_(piece.view_as(target))
         return self.read() if self._rounds else x
 
-    def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """One tensor for each parameter as a new vector. None counts as zeros."""
+    def recycle(self, spare: Tensor | None) -> None:
+        """Keep a dead vector for the next gradient. On the host, new memory costs more than filling it."""
+        fits = spare is not None and (len(spare), spare.dtype, spare.device) == (
+            self.size,
+            self.dtype,
+            self.device,
+        )
+        self._spare = spare if fits else None
+
+    def gradient(self) -> Tensor:
+        """The parameters' gradients as one vector."""
+        spare, self._spare = self._spare, None
+        return self.join(self.gradients(), out=spare)
+
+    def join(self, tensors: Sequence[Tensor | None], out: Tensor | None = None) -> Tensor:
+        """One tensor for each parameter as one vector. None counts as zeros."""
         pieces = []
         for tensor, size in zip(tensors, self.sizes, strict=True):
             if tensor is None:
                 pieces.append(self.zeros(size))
             else:
                 pieces.append(as_real(tensor.to_dense() if tensor.is_sparse else tensor).flatten())
-        x = torch.cat(pieces)
+        x = torch.cat(pieces, out=out)
         return x.detach().to(self.dtype) if x.requires_grad or x.dtype != self.dtype else x
 
     def split(self, x: Tensor) -> list[Tensor]:

@@ -133,14 +133,15 @@ class Moments:
     def copy(self) -> "Moments":
         return Moments(self.mean.clone(), self.square.clone(), [block.copy() for block in self.blocks])
 
-    def scaled_for(self, x: Tensor) -> "Moments":
-        """With steps that suit the weights x. A matrix that starts at zero counts as a freshly drawn one."""
+    def scaled_for(self, x: Tensor) -> tuple["Moments", float]:
+        """With steps that suit the weights x, and their mean magnitude. A zero matrix counts as a new one."""
         weights = [block.weight(x) for block in self.blocks]
-        means = read(*(torch.linalg.vector_norm(W, 1) / W.numel() for W in weights))
+        *means, overall = read(*(torch.linalg.vector_norm(W, 1) / W.numel() for W in [*weights, x]))
         sizes = [max(mean, 0.5 / math.sqrt(W.shape[1])) for mean, W in zip(means, weights, strict=True)]
         typical = float(np.average(sizes, weights=[W.numel() for W in weights]))
         scales = (min(max((size / typical) ** _POWER, _SCALES[0]), _SCALES[1]) for size in sizes)
-        return replace(self, blocks=[replace(b, scale=s) for b, s in zip(self.blocks, scales, strict=True)])
+        blocks = [replace(b, scale=s) for b, s in zip(self.blocks, scales, strict=True)]
+        return replace(self, blocks=blocks), overall
 
     def ascent(self, g: Tensor, step: int, share: float, agree: Agree) -> Tensor:
         """Give a new gradient of about unit length its `share` of the mean, and overwrite it with uphill."""

@@ -19,7 +19,7 @@ _SOLVED = 500  # a loss that falls so far in spite of the noise has found a rule
 
 @dataclass(frozen=True)
 class Memorising:
-    first_size: float  # the mean magnitude of the weights when the steps began
+    first_size: float  # the mean magnitude of the weights when the run began
     pull: float = 0.0  # the running mean of −g'z
     evidence: float = 0.0  # from 0 to 1. The cure hides the symptom, so this fades only as 1/k
 

@@ -20,11 +20,15 @@ from torchopt2.objective.vector import ParameterVector
 from torchopt2.preconditioners.gradient_basis import Moments
 from torchopt2.steps.memorising import Memorising
 from torchopt2.steps.pace import Pace
+from torchopt2.steps.probe import probed
 
 _CLIP = 3.0  # times its running mean: a longer gradient is cut to this
 _OUTLIER = 100  # times the next: such a gradient is of no use
 _WARM_UP = 6  # steps, each of which measures the curvature
 _PROBE, _PROBE_LATER, _LATER = 10, 20, 200  # after which every so many do
+# A step that has just refreshed its bases costs far less than the next ones. So probes come a little before
+# the round numbers, and before the early refreshes too.
+_LEAD, _BEFORE_REFRESH = 3, (9, 12)
 _YOUNG = 100  # steps, in which x is so near z that the running statistics of z serve it
 _SETTLED = 2000  # steps, from which x moves so slowly that one review counts for no more than one batch
 _TRUST = 0.3  # in one measurement, after the warm-up
@@ -49,8 +53,13 @@ class NoisyMemory:
     repeats: int = 0  # probes in a row whose batch came again
 
     @classmethod
-    def start(cls, vector: ParameterVector, point: Point, first_loss: float, budget: int) -> "NoisyMemory":
+    def start(
+        cls, vector: ParameterVector, point: Point, first_loss: float, first_size: Tensor | None, budget: int
+    ) -> "NoisyMemory":
+        """The first loss and size are those before any exact steps."""
         pace = Pace.start(point.loss - point.penalty, point.grad_norm, first_loss - point.penalty)
+        if first_size is not None and (size := read(first_size)[0]):
+            pace = replace(pace, memorising=Memorising(size))
         return cls(point.x, point.x, Moments.start(vector.shapes, point.x, budget), pace)
 
     def began_on_an_outlier(self, second: Point) -> bool:
@@ -115,8 +124,10 @@ def noisy_step(
     probing = is_ordinary and _is_probed(step, arrival.memory)
     reviewing = is_ordinary and _is_due(step, memory.last_review, _review_interval(objective, step))
 
-    moments = memory.moments.copy() if probing or reviewing else memory.moments
-    moments = moments.scaled_for(memory.x) if probing else moments
+    must_outlast = (probing or reviewing) and arrival.memory.steps > 0
+    moments = memory.moments.copy() if must_outlast else memory.moments
+    if probing:
+        moments, size = moments.scaled_for(memory.x)
     unit = max(memory.pace.grad_norm, point.grad_norm / _CLIP, torch.finfo(point.grad.dtype).tiny)
     g = point.grad * (rows / unit) if probing else point.grad.mul_(rows / unit)
     d = moments.ascent(g, step, memory.pace.freshness, objective.ranks.broadcast)
@@ -127,7 +138,8 @@ def noisy_step(
 
     probe = None
     if probing:
-        pace, probe = _probed(objective, point, memory, d, rate)
+        trust = 1 if step <= _WARM_UP else _TRUST
+        pace, probe = probed(objective, point, memory.pace, memory.z, d, size, rate, trust)
         memory = replace(memory, pace=pace, last_probe=step)
     z = torch.add(memory.z, d, alpha=-rate * memory.pace.length, out=d) if probe is None else probe.x
 
@@ -138,8 +150,8 @@ def noisy_step(
         x, z = (v.where(shares > 0, memory.x) for v in (x, z))
     if edited is not None:  # Their average begins again, so that they move even if set at every step.
         x = z.where(edited, x)
-    probed = None if probe is None else probe.loss
-    memory = replace(memory, x=x, z=z, moments=moments, averaged=memory.averaged + 1, probed=probed)
+    loss = None if probe is None else probe.loss
+    memory = replace(memory, x=x, z=z, moments=moments, averaged=memory.averaged + 1, probed=loss)
 
     if step % _PROBE_LATER == 0:  # Unlike devices round differently. Once in a while costs little traffic.
         objective.ranks.broadcast([x, z])
@@ -161,11 +173,12 @@ def _averaged(memory: NoisyMemory, z: Tensor, *, in_place: bool) -> Tensor:
 def _is_probed(step: int, last: NoisyMemory) -> bool:
     """A batch that has come twice may come again, and only a probe can show that."""
     interval = _PROBE if step < _LATER else _PROBE_LATER
-    return step <= _WARM_UP or _is_due(step, last.last_probe, interval) or last.repeats > 0
+    is_early = step <= _WARM_UP or step in _BEFORE_REFRESH
+    return is_early or _is_due(step, last.last_probe, interval) or last.repeats > 0
 
 
 def _is_due(step: int, last: int, interval: int) -> bool:
-    return step // interval > last // interval
+    return (step + _LEAD) // interval > (last + _LEAD) // interval
 
 
 def _review_interval(objective: Objective, step: int) -> int:
@@ -184,8 +197,9 @@ def _note_batch(objective: Objective, point: Point, memory: NoisyMemory, *, is_s
         entries = objective.ranks.average(max(objective.sizes, default=_UNKNOWN_ENTRIES), objective.vector)
         grad_norm = min(point.grad_norm, _CLIP * pace.grad_norm or math.inf)
         pace = pace.after_batch(loss, grad_norm, entries, math.nan if spikes else point.slope)
-    if memory.steps == 1 and pace.size and _is_classifier(objective):
-        pace = replace(pace, memorising=Memorising(pace.size))
+    if memory.steps == 1:
+        may_memorise = pace.size > 0 and _is_classifier(objective)
+        pace = replace(pace, memorising=(pace.memorising or Memorising(pace.size)) if may_memorise else None)
     repeats, rounding = memory.repeats, 4 * torch.finfo(point.x.dtype).eps
     if memory.probed is not None:
         repeats = repeats + 1 if math.isclose(point.loss, memory.probed, rel_tol=rounding) else 0
@@ -195,24 +209,6 @@ def _note_batch(objective: Objective, point: Point, memory: NoisyMemory, *, is_s
 def _is_classifier(objective: Objective) -> bool:
     root = objective.spent_graph
     return objective.ranks.any(lambda: root is not None and is_likelihood(root), objective.vector)
-
-
-def _probed(
-    objective: Objective, point: Point, memory: NoisyMemory, d: Tensor, rate: float
-) -> tuple[Pace, Point | None]:
-    """Try the step on this batch, and learn its cost from the change of slope. Gives its end, if known."""
-    pace, trust = memory.pace, 1 if memory.steps <= _WARM_UP else _TRUST
-    slope, size = read(point.grad.dot(d), torch.linalg.vector_norm(memory.x, 1) / len(d))
-    with suppress(BudgetSpentError):
-        for _ in range(_WARM_UP):
-            z = torch.add(memory.z, d, alpha=-rate * pace.length)
-            end = objective.aside(z, along=d)
-            cost = abs(end.slope - slope) * pace.length / (2 * rate) if end.has_grad else math.inf
-            if pace.affords(cost * min(rate, 1) ** 2):
-                end = Point(z if objective.findings.writes == "no" else end.x, end.loss)
-                return pace.after_probe(cost, size, trust), end
-            pace = pace.after_probe(cost, size, max(trust, 0.5))
-    return pace, None
 
 
 def _reviewed(objective: Objective, point: Point, memory: NoisyMemory) -> NoisyMemory:

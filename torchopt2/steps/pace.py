@@ -35,8 +35,8 @@ _UNEVEN = 0.6  # of the level: with this spread between batches, a few rows hold
 _UNEVEN_WINDOW = 0.4
 _PUSH, _PUSH_SPAN = 0.85, 30  # the most of the average's move that z repeats, and the fewest steps in that
 _PUSH_ROOM = 1.6  # times the mean size of the weights: a walk this long leaves no room for a push
-_HOT_SHARE, _HOT_STRIDE = 8, 0.17  # what full heat adds: times the larger share, and times the weights' size
-_SHRINK = 0.3  # times (t/size)². A free walk adds t² to a weight's square, and this much takes it back
+_HOT_SHARE, _HOT_STRIDE = 24, 0.1  # what full heat adds: times the larger share, and times the weights' size
+_SHRINK = 0.2  # times (t/size)². A free walk adds t² to a weight's square, and this takes most of that back
 _OVERRUN = 4  # a step that costs so many times the larger share is shortened before it is taken
 
 
@@ -55,6 +55,7 @@ class Pace:
     batches: int = 1
     size: float = 0.0  # the mean magnitude of the weights
     memorising: Memorising | None = None  # for a classifier
+    loss_fits_slope: bool | None = None  # once a probe has shown it
 
     @classmethod
     def start(cls, loss: float, grad_norm: float, first: float) -> "Pace":
@@ -80,18 +81,16 @@ class Pace:
         memorising = self.memorising
         if memorising and math.isfinite(slope):
             memorising = memorising.after_batch(slope, level, batches)
-        return Pace(
-            self.first,
-            loss,
-            mean,
-            norm,
-            level,
-            spread,
-            is_signed,
-            self.length,
-            batches,
-            self.size,
-            memorising,
+        return replace(
+            self,
+            last=loss,
+            mean=mean,
+            grad_norm=norm,
+            level=level,
+            spread=spread,
+            is_signed=is_signed,
+            batches=batches,
+            memorising=memorising,
         )
 
     @property

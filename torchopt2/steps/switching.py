@@ -55,7 +55,9 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
 
     def _take_step(self, objective: Objective, settings: dict[str, Any]) -> None:
         run, memory = self._run, self._run.memory or NewtonMemory()
+        spare, self._holder.spare = self._holder.spare, None
         if not objective.second_order:
+            objective.vector.recycle(spare)
             fits = memory.noisy is not None and run.layout == Layout.of(objective.vector)
             arrival = arrive(objective, memory.noisy) if memory.noisy and fits else objective.start()
             return self._take_noisy_step(objective, arrival, settings)
@@ -64,12 +66,15 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
         may_switch = settings["mode"] == "auto" and settings["max_iter"] == 1
         if may_switch and regime.is_never_worth_it(objective, point, old):
             return self._take_noisy_step(objective, point, settings)
+        first_size = memory.first_size
+        if run.layout != Layout.of(objective.vector):
+            first_size = point.x.abs().mean() if may_switch else None
         if memory.noisy is not None:
             run.memory, run.progress, run.details = None, Progress(), Details(mode="exact")
         self._descend(objective, point, settings)
         stream = regime.after_exact_step(memory.stream, objective, old, run) if may_switch else None
-        if stream is not None or memory.stream is not None:
-            run.memory = replace(run.memory or NewtonMemory(), stream=stream)
+        if run.memory is not None or stream is not None:
+            run.memory = replace(run.memory or NewtonMemory(), stream=stream, first_size=first_size)
 
     def _take_noisy_step(
         self, objective: Objective, first: Arrival | Point, settings: dict[str, Any]
@@ -78,9 +83,10 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
         if isinstance(first, Arrival) and first.memory.began_on_an_outlier(first.point):
             first = first.point
         if isinstance(first, Point):
-            stream, budget = run.memory and run.memory.stream, int(settings["memory_budget"]) // 2
-            first_loss = stream.first if stream else first.loss
-            first = Arrival(first, NoisyMemory.start(vector, first, first_loss, budget))
+            exact, budget = run.memory or NewtonMemory(), int(settings["memory_budget"]) // 2
+            first_loss = exact.stream.first if exact.stream else first.loss
+            first_size = exact.first_size if run.layout == Layout.of(vector) else None
+            first = Arrival(first, NoisyMemory.start(vector, first, first_loss, first_size, budget))
         objective.replay.withhold_statistics()
         point, memory = first.point, first.memory
         if rate := settings["lr"]:
@@ -96,4 +102,6 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
         run.layout, run.memory, run.status = Layout.of(vector), NewtonMemory(noisy=memory), Status.RUNNING
         run.progress = Progress(point.loss, point.grad_norm, sizes=objective.sizes, is_first=False)
         run.details = Details(rate * memory.pace.length, preconditioner=gradient_basis.NAME, mode="noisy")
+        if (old := first.memory.z).is_cpu and old is not memory.z and old is not first.memory.x:
+            self._holder.spare = old
         self._is_called_off(objective)
