@@ -53,7 +53,8 @@ def test_a_long_side_gets_only_its_leading_vectors_and_a_table_none(shape, sides
 
 def test_larger_weights_get_longer_steps_and_zeros_are_not_held_still():
     x = torch.cat([torch.full((16,), size) for size in (1.0, -4.0, 0.0)]).double()
-    moments = Moments.start(3 * [(4, 4)], x, 2**30).scaled_for(x)
+    moments, size = Moments.start(3 * [(4, 4)], x, 2**30).scaled_for(x)
+    assert size == pytest.approx(5 / 3)
     one, four, zero = moments.ascent(normal(16).repeat(3), 1, 0.1, lambda _: None).split(16)
     assert_close(four, 4**0.6 * one)
     assert_close(zero, 0.25**0.6 * one)

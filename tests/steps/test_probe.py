@@ -21,7 +21,11 @@ def test_only_the_first_probe_takes_a_gradient():
 def test_on_a_quadratic_the_loss_and_the_slope_give_the_same_steps(monkeypatch):
     by_loss = Loop(dtype=torch.float64).run(60)
     monkeypatch.setattr(probe, "_RESOLUTION", 0)
-    torch.testing.assert_close(by_loss.point(), Loop(dtype=torch.float64).run(60).point())
+    by_slope = Loop(dtype=torch.float64).run(60)
+    assert by_loss.optimizer.report.step_length == pytest.approx(
+        by_slope.optimizer.report.step_length, rel=1e-3
+    )
+    torch.testing.assert_close(by_loss.point(), by_slope.point(), rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize(

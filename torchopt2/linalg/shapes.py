@@ -7,6 +7,7 @@ from typing import Annotated
 
 from torch import Tensor
 
+Scalar = Annotated[Tensor, ""]
 Vector = Annotated[Tensor, "n"]
 Matrix = Annotated[Tensor, "n n"]
 Rows = Annotated[Tensor, "k n"]

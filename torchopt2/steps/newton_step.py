@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from torchopt2.core.iteration import Iteration, Move
 from torchopt2.core.state import Details
 from torchopt2.curvature.gauss_newton import GaussNewton
 from torchopt2.curvature.hessian import Hessian
 from torchopt2.linalg.pairs import Pairs, SavedPairs
+from torchopt2.linalg.shapes import Scalar
 from torchopt2.line_search import Armijo
 from torchopt2.objective.ledger import Counts
 from torchopt2.objective.objective import Point
@@ -46,7 +45,7 @@ class NewtonMemory:
     straight: bool = True  # the last step needed no geodesic correction
     first_grad_norm: float | None = None  # of the first solve with the Hessian
     stream: Stream | None = None
-    first_size: Tensor | None = None  # the weights' mean magnitude before the first exact step
+    first_size: Scalar | None = None  # the weights' mean magnitude before the first exact step
     noisy: NoisyMemory | None = None  # while steps are noisy, which leaves the rest unused
 
 
