@@ -7,7 +7,6 @@ from torch import nn
 
 from tests.contract.problems import closure_of, flat, normal
 from torchopt2 import NewtonCG
-from torchopt2.steps import noisy
 from torchopt2.steps.memorising import Memorising
 
 
@@ -37,7 +36,7 @@ def held_out_loss(model):
 def unheated(monkeypatch):
     def run(*args, **kwargs):
         with monkeypatch.context() as patch:
-            patch.setattr(noisy, "_is_classifier", lambda objective: False)
+            patch.setattr(Memorising, "degree", lambda *args, **kwargs: 0)
             return trained(*args, **kwargs)
 
     return run

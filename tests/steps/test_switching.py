@@ -26,6 +26,15 @@ def test_a_short_run_is_exact_and_a_long_one_ends_lower_for_being_noisy():
     assert auto.excess() < min(exact.excess(), 0.02)
 
 
+def test_a_small_classifier_turns_noisy_after_one_lap():
+    loop = Loop(mode="auto", rows=128)
+    loop.y, loop.criterion = (
+        (loop.y + 3 * normal(2048, 1, seed=3) > 0).float(),
+        F.binary_cross_entropy_with_logits,
+    )
+    assert modes(loop, 30) == 24 * ["exact"] + 6 * ["noisy"]
+
+
 def test_exact_steps_return_when_the_data_stop_changing():
     loop = Loop(mode="auto", dtype=torch.float64).run(70)
     assert loop.optimizer.report.mode == "noisy"

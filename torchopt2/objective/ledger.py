@@ -21,5 +21,6 @@ class Findings:
     misread: bool = False  # the terms that were read off the graph did not add up to the loss
     residuals: bool = False  # it returns residuals, so one number may be the residual of one row
     reweights: bool = False  # it recomputes and detaches weights of the loss
+    classifies: bool = False  # its first loss held a classifier's log-likelihood
     jitters: bool = False  # its sums have no fixed order, so equal points give unequal roundings
     writes: Literal["no", "somehow", "clamps", "projects"] = "no"  # to the parameters

@@ -20,7 +20,7 @@ from torchopt2.objective.point import Point, read
 from torchopt2.objective.pooling import pooled
 from torchopt2.objective.ranks import Ranks, is_recoverable
 from torchopt2.objective.replay import Replay
-from torchopt2.objective.shape import summed_sizes
+from torchopt2.objective.shape import is_likelihood, summed_sizes
 from torchopt2.objective.vector import ParameterVector
 from torchopt2.objective.weights import HeldWeights
 
@@ -73,7 +73,6 @@ class Objective:
         self.opaque = False  # no graph gives the gradient
         self.is_blind = False  # the step cannot evaluate the point that it moves to
         self.sizes: list[int] = []  # of the sums in the loss
-        self.spent_graph: Tensor | None = None  # the first loss, if its graph holds no more than its outline
         self.replay = Replay(vector.device)
         self.weights = HeldWeights() if findings.reweights else None
         self._caller = Caller(closure, vector, findings, residuals, takes_given)
@@ -231,6 +230,10 @@ class Objective:
         """The entries that may move in this iteration, unless all may."""
         return None if self.accepted is None else self.accepted.free
 
+    def classifies(self) -> bool:
+        """Whether the loss is a classifier's, on any rank."""
+        return self.ranks.any(lambda: self.findings.classifies, self.vector)
+
     def restrict(self, v: Tensor) -> Tensor:
         """Zero the entries that may not move."""
         return v if self.free is None else v * self.free
@@ -333,4 +336,5 @@ class Objective:
         self.is_blind = call.is_given or (self._takes_given == "always" and self._remaining < 1)
         self.differentiates = call.differentiates
         self.sizes = [] if call.root is None else summed_sizes(call.root)
-        self.spent_graph = None if self.second_order else call.root
+        if self.counts.iterations == 0:
+            self.findings.classifies = call.root is not None and is_likelihood(call.root)

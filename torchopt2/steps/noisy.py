@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchopt2.linalg.shapes import Vector
 from torchopt2.objective.objective import BudgetSpentError, Objective, Point, read
-from torchopt2.objective.shape import is_likelihood
 from torchopt2.objective.vector import ParameterVector
 from torchopt2.preconditioners.gradient_basis import Moments
 from torchopt2.steps.memorising import Memorising
@@ -131,8 +130,9 @@ def noisy_step(
     unit = max(memory.pace.grad_norm, point.grad_norm / _CLIP, torch.finfo(point.grad.dtype).tiny)
     g = point.grad * (rows / unit) if probing else point.grad.mul_(rows / unit)
     d = moments.ascent(g, step, memory.pace.freshness, objective.ranks.broadcast)
-    if shrinkage := memory.pace.shrinkage:
-        d.add_(memory.z, alpha=shrinkage)
+    if shrinkage := memory.pace.shrinkage:  # not of biases and gains, whose size the walk does not set
+        for block in moments.blocks:
+            block.weight(d).add_(block.weight(memory.z), alpha=shrinkage)
     for mask in (point.free, shares):
         d = d if mask is None else d.mul_(mask)
 
@@ -198,17 +198,12 @@ def _note_batch(objective: Objective, point: Point, memory: NoisyMemory, *, is_s
         grad_norm = min(point.grad_norm, _CLIP * pace.grad_norm or math.inf)
         pace = pace.after_batch(loss, grad_norm, entries, math.nan if spikes else point.slope)
     if memory.steps == 1:
-        may_memorise = pace.size > 0 and _is_classifier(objective)
+        may_memorise = pace.size > 0 and objective.classifies()
         pace = replace(pace, memorising=(pace.memorising or Memorising(pace.size)) if may_memorise else None)
     repeats, rounding = memory.repeats, 4 * torch.finfo(point.x.dtype).eps
     if memory.probed is not None:
         repeats = repeats + 1 if math.isclose(point.loss, memory.probed, rel_tol=rounding) else 0
     return replace(memory, pace=pace, steps=memory.steps + 1, spikes=spikes, repeats=repeats)
-
-
-def _is_classifier(objective: Objective) -> bool:
-    root = objective.spent_graph
-    return objective.ranks.any(lambda: root is not None and is_likelihood(root), objective.vector)
 
 
 def _reviewed(objective: Objective, point: Point, memory: NoisyMemory) -> NoisyMemory:

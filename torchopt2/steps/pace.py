@@ -36,7 +36,7 @@ _UNEVEN_WINDOW = 0.4
 _PUSH, _PUSH_SPAN = 0.85, 30  # the most of the average's move that z repeats, and the fewest steps in that
 _PUSH_ROOM = 1.6  # times the mean size of the weights: a walk this long leaves no room for a push
 _HOT_SHARE, _HOT_STRIDE = 24, 0.1  # what full heat adds: times the larger share, and times the weights' size
-_SHRINK = 0.2  # times (t/size)². A free walk adds t² to a weight's square, and this takes most of that back
+_SHRINK = 0.3  # times (t/size)². A free walk adds t² to a weight's square, and this takes that back
 _OVERRUN = 4  # a step that costs so many times the larger share is shortened before it is taken
 
 
@@ -96,15 +96,13 @@ class Pace:
     @property
     def heat(self) -> float:
         """From 0 to 1."""
-        return (
-            self.memorising.degree(self.size, self.level / self.first)
-            if self.memorising and self.first
-            else 0
-        )
+        if self.memorising is None or not self.first:
+            return 0
+        return self.memorising.degree(self.size, remaining=self.level / self.first)
 
     @property
     def shrinkage(self) -> float:
-        """The multiple of z that is added to the uphill direction."""
+        """The multiple of a weight that is added to the uphill direction."""
         heat = self.heat
         return _SHRINK * min(2 * heat, 1) * self.length / self.size**2 if heat else 0
 

@@ -7,12 +7,13 @@ from typing import Any
 from torchopt2.core.state import Run
 from torchopt2.core.stopping import Progress
 from torchopt2.objective.objective import Objective, Point
-from torchopt2.objective.shape import entries, is_likelihood
+from torchopt2.objective.shape import entries
 
 # Parameters: up to the first, an exact step costs about ten noisy ones, and from the second a hundred.
 _SMALL, _LARGE = 10_000, 100_000
 _BUSY = 2**17  # entries in a graph, from which the exact steps of a classifier are no longer over in a moment
-_LAP = 24  # steps. A small model gets two laps: in a run that short, nothing beats exact steps
+# Steps. Nothing beats exact ones on a small model for two laps, or on a small classifier for one.
+_LAP = 24
 _FALL = 0.1  # the least by which the logarithm of the loss must fall in a step, on average over a lap
 _GAIN = 0.08  # a step that removes less of its own batch's loss has been damped to a gradient step
 
@@ -30,13 +31,13 @@ class Stream:
     weak: int = 0  # steps in a row with little gain
     is_spent: bool = False
 
-    def after(self, rise: float, loss: float, gain: float, *, is_small: bool) -> "Stream":
-        """With one more step, which lowered the `loss` of its batch by `gain`."""
+    def after(self, rise: float, loss: float, gain: float, *, granted: int) -> "Stream":
+        """With one more step, which lowered the `loss` of its batch by `gain`. `granted` counts laps."""
         batches, turn = self.batches + 1, rise - self.rise
         zigzags = self.zigzags + (turn * self.turn < 0)
         weak = self.weak + 1 if gain < _GAIN * abs(loss) else 0
         ends_lap = batches % _LAP == 0
-        if is_small and batches < 2 * _LAP:
+        if batches < granted * _LAP:
             is_slow = batches < _LAP and loss > self.mark
         else:
             has_fallen = 0 <= loss < self.mark * math.exp(-_FALL * min(batches, _LAP))
@@ -61,7 +62,8 @@ def after_exact_step(
     loss, rise = new.first_loss, new.first_loss - old.loss
     if stream is None:
         return Stream(old.first_loss, old.first_loss, rise)
-    return stream.after(rise, loss, loss - new.loss, is_small=objective.vector.size <= _SMALL)
+    granted = 0 if objective.vector.size > _SMALL else 1 if objective.classifies() else 2
+    return stream.after(rise, loss, loss - new.loss, granted=granted)
 
 
 def is_never_worth_it(objective: Objective, point: Point, old: Progress) -> bool:
@@ -76,6 +78,6 @@ def is_never_worth_it(objective: Objective, point: Point, old: Progress) -> bool
         if is_new and any(g is not None and g.is_sparse for g in objective.vector.gradients()):
             return True
         root = objective.graph(point) if objective.replay.is_random and not objective.chunked else None
-        return root is not None and is_likelihood(root) and entries(root) > _BUSY  # and has dropout
+        return root is not None and objective.findings.classifies and entries(root) > _BUSY  # and has dropout
 
     return objective.counts.iterations <= 1 and objective.ranks.any(decide, objective.vector)
