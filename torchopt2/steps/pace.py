@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 from torchopt2.steps.memorising import Memorising
 
 _FIRST_LENGTH = 1e-3
-_LEAST = 0.008  # the smaller share
+_LEAST = 0.016  # the smaller share
 # The larger share, and the part of the run over which the weights are averaged, before and after a deep fall.
 # Until then noise is what limits a run, and long steps spoil features; a loss that falls so far has room.
 _MOST, _WINDOW = (0.04, 0.2), (0.2, 0.1)
