@@ -76,12 +76,9 @@ class ParameterVector:
 
     def recycle(self, spare: Tensor | None) -> None:
         """Keep a dead vector for the next gradient. On the host, new memory costs more than filling it."""
-        fits = spare is not None and (len(spare), spare.dtype, spare.device) == (
-            self.size,
-            self.dtype,
-            self.device,
-        )
-        self._spare = spare if fits else None
+        needed = self.size, self.dtype, self.device
+        if spare is not None and (len(spare), spare.dtype, spare.device) == needed:
+            self._spare = spare
 
     def gradient(self) -> Tensor:
         """The parameters' gradients as one vector."""
