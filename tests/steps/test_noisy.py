@@ -199,6 +199,21 @@ def test_the_average_follows_data_that_change_for_good():
 # Faults.
 
 
+def test_an_exception_in_the_first_probe_after_a_rate_of_zero_changes_nothing():
+    loop, twin = (Loop(network(), lr=0).run(1) for _ in range(2))
+    loop.optimizer.param_groups[0]["lr"] = twin.optimizer.param_groups[0]["lr"] = 1
+    calls = iter([True, False])
+
+    def loss():
+        if not next(calls):
+            raise KeyboardInterrupt
+        return loop.loss()
+
+    with pytest.raises(KeyboardInterrupt):
+        loop.run(1, loss)
+    assert torch.equal(loop.run(10).point(), twin.run(10).point())
+
+
 @pytest.mark.parametrize("step", [0, 3, 36, 106])
 @pytest.mark.parametrize("call", [1, 2])
 def test_an_exception_changes_nothing(step, call):

@@ -76,6 +76,8 @@ class Arrival(NamedTuple):
 
 def arrive(objective: Objective, memory: NoisyMemory) -> Arrival:
     """Evaluate the new batch at z. If z is to blame for a loss far too high, go back to x."""
+    if not memory.steps:  # A rate of 0 has left it unused, and a first step overwrites its moments.
+        memory = replace(memory, moments=memory.moments.copy())
     held, edited = _edits(objective.vector, memory.x)
     if edited is not None:
         memory = replace(memory, x=held.where(edited, memory.x), z=held.where(edited, memory.z))
