@@ -46,7 +46,7 @@ def probed(
             trial = torch.add(z, d, alpha=-t, out=None if attempt else point.grad)
             end = objective.aside(trial, gradient=not by_loss, along=d)
             fall = point.loss - end.loss
-            cost = abs(t * slope - fall) if by_loss or not end.has_grad else t * abs(slope - end.slope) / 2
+            cost = t * abs(slope - end.slope) / 2 if end.has_grad else abs(t * slope - fall)
             if pace.affords(cost / max(rate, 1) ** 2):
                 if pace.loss_fits_slope is None and is_resolved:
                     miss = abs(t * (slope + end.slope) / 2 - fall)

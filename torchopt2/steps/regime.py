@@ -77,7 +77,8 @@ def is_never_worth_it(objective: Objective, point: Point, old: Progress) -> bool
             return is_new or objective.replay.is_random
         if is_new and any(g is not None and g.is_sparse for g in objective.vector.gradients()):
             return True
-        root = objective.graph(point) if objective.replay.is_random and not objective.chunked else None
-        return root is not None and objective.findings.classifies and entries(root) > _BUSY  # and has dropout
+        has_dropout = objective.findings.classifies and objective.replay.is_random
+        root = objective.graph(point) if has_dropout and not objective.chunked else None
+        return root is not None and entries(root) > _BUSY
 
     return objective.counts.iterations <= 1 and objective.ranks.any(decide, objective.vector)
