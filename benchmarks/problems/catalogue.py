@@ -14,6 +14,7 @@ from benchmarks.problems.loops import LOOPS
 from benchmarks.problems.pinns import PINNS
 from benchmarks.problems.programs import PROGRAMS
 from benchmarks.problems.task import Task
+from benchmarks.problems.unseen_loops import UNSEEN_LOOPS
 from benchmarks.problems.workloads import WORKLOADS
 
 Builders = dict[str, Callable[..., Workload | Hosted | Task]]
@@ -28,11 +29,12 @@ FAMILIES: dict[str, Builders] = {
     "loops": LOOPS,
     "loop_habits": LOOP_HABITS,
     "long_loops": LONG_LOOPS,
+    "unseen_loops": UNSEEN_LOOPS,
     "fine_tuning": FINE_TUNING,
     "large": LARGE,
 }
 BUILDERS: Builders = {name: builder for family in FAMILIES.values() for name, builder in family.items()}
-TASKS = [*LOOPS, *FINE_TUNING, *LOOP_HABITS, *LONG_LOOPS]
+TASKS = [*LOOPS, *FINE_TUNING, *LOOP_HABITS, *LONG_LOOPS, *UNSEEN_LOOPS]
 
 
 def build(name: str, seed: int) -> Workload | Hosted:

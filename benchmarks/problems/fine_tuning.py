@@ -118,6 +118,20 @@ def whole_encoder(seed: int = 0) -> Task:
     return Task(model, loss, *split(300, *data), 32, 20)
 
 
+def two_layers(seed: int = 0) -> Task:
+    """The encoder's first two layers and a new head learn the same labels from frozen embeddings."""
+    data, body = docstrings(), _pretrained(ENCODER)
+    body.pooler, body.encoder.layer = None, body.encoder.layer[:2]
+    body.embeddings.requires_grad_(False)
+    torch.manual_seed(seed)
+    model = nn.ModuleDict({"body": body, "head": nn.Linear(384, len(_PACKAGES))}).train()
+
+    def loss(batch: Batch) -> Tensor:
+        return F.cross_entropy(model["head"](body(batch[0]).last_hidden_state.mean(1)), batch[1])
+
+    return Task(model, loss, *split(300, *data), 16, 10)
+
+
 @cached
 def _digit_features() -> tuple[Tensor, Tensor]:
     """2,000 digits of 32 × 32 pixels before the last block of the ResNet's second stage, and their labels."""
