@@ -1,7 +1,8 @@
-"""What each mechanism of the stochastic step is worth, in equal steps with and without it."""
+"""What each mechanism of the stochastic step is worth, in equal steps on tasks that did not tune it."""
 
 import math
 import statistics
+import time
 from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import replace
@@ -18,8 +19,8 @@ from torchopt2 import NewtonCG
 from torchopt2.stochastic import stepper, update
 from torchopt2.stochastic.constants import CONSTANTS
 
-STEPS = {"autoencoder": 1000, "characters": 300, "likelihood": 1000, "faint_signal": 4000, "clicks": 2000}
-STEPS |= {"variational": 600, "encoder": 60}
+STEPS = {"shifted_digits": 600, "gated_text": 400, "flow": 400, "heavy_tails": 3000, "two_towers": 600}
+STEPS |= {"links": 2500, "bandit": 1500, "sound": 600, "two_layers": 50}
 SCORINGS = 5  # evenly spaced; the lowest counts
 
 WHOLE = "nothing"
@@ -29,6 +30,7 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the average": {"window": 0, "interpolation": 1, "least_interpolation": 1},
     "the fall as 1/√k": {"hold": math.inf},
     "the warm-up": {"warm_up": 1},
+    "the early forgetting": {"forgetting": 1},
     "the momentum": {"momentum": 0},
     "the sums": {"signal": 0},
     "the variance ratio": {},
@@ -36,6 +38,7 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the clipping": {"clip": math.inf},
     "the rule for tables": {},
     "the rule for trained matrices": {"trained": math.inf},
+    "the rule for tiny weights": {"small": 1e-9},
 }
 PATCHES = {
     "the variance ratio": mock.patch.object(update, "_FEWEST", math.inf),
@@ -44,20 +47,22 @@ PATCHES = {
 
 
 def _train(publish: Publish, workload: str, without: str, seed: int, steps: int) -> None:
-    task, losses = BUILDERS[workload](seed), []
+    task, losses, seconds = BUILDERS[workload](seed), [], 0.0
     method = stepper.Stepper(lambda _: None, replace(CONSTANTS, **VARIANTS[without]))
     state, groups = defaultdict(dict), NewtonCG(task.parameters()).param_groups
     with PATCHES.get(without, nullcontext()):
         for k, batch in enumerate(islice(task.batches(), steps)):
+            start = time.process_time()
             with torch.no_grad():
                 method.look_ahead(state, groups)
             task.model.zero_grad()
             task.loss(batch).backward()
             with torch.no_grad():
                 method.apply(method.gradient(state, groups, has_closure=True), 1.0, k, has_closure=True)
+            seconds += time.process_time() - start
             if (k + 1) * SCORINGS // steps > k * SCORINGS // steps:
                 losses.append(task.score())
-    publish({"loss": min(loss if math.isfinite(loss) else math.inf for loss in losses)})
+    publish({"loss": min(loss if math.isfinite(loss) else math.inf for loss in losses), "seconds": seconds})
 
 
 def measure(options: Options) -> Results:
@@ -72,13 +77,22 @@ def measure(options: Options) -> Results:
 
 
 def render(results: Results) -> str:
-    losses = defaultdict(list)
+    runs = defaultdict(list)
     for run in results["runs"]:
-        losses[run["without"], run["workload"]].append(run.get("loss", math.inf))
-    names = [name for name in STEPS if (WHOLE, name) in losses]
+        runs[run["without"], run["workload"]].append(run)
+    names = [name for name in STEPS if (WHOLE, name) in runs]
 
-    def ratio(without: str, name: str) -> str:
-        return f"{statistics.median(losses[without, name]) / statistics.median(losses[WHOLE, name]):.2f}"
+    def ratios(without: str, key: str) -> dict[str, float]:
+        def median(variant: str, name: str) -> float:
+            return statistics.median(run.get(key, math.inf) for run in runs[variant, name])
 
-    rows = [[without, *(ratio(without, name) for name in names)] for without in VARIANTS if without != WHOLE]
-    return table(["Without", *(f"`{name}`" for name in names)], rows)
+        return {name: median(without, name) / median(WHOLE, name) for name in names}
+
+    def row(without: str) -> list[str]:
+        losses = ratios(without, "loss")
+        extremes = [f"{losses[name]:.2f}, `{name}`" for name in (f(losses, key=losses.get) for f in (max, min))]
+        loss, seconds = (statistics.geometric_mean(r.values()) for r in (losses, ratios(without, "seconds")))
+        return [without, f"{loss:.2f}", *extremes, f"{seconds:.2f}"]
+
+    rows = [row(without) for without in VARIANTS if without != WHOLE]
+    return table(["Without", "Loss", "Highest", "Lowest", "Time"], rows)

@@ -47,7 +47,7 @@ class PlainTensor:
         if self.is_matrix:
             self.learn_bases(g)
             g = self.L.T @ g @ self.R
-        self.V = self.V.lerp(g**2, max(C.square_weight, 1 / n))
+        self.V = self.V.lerp(g**2, max(C.square_weight, C.forgetting / (n + C.forgetting - 1)))
         if is_refreshed(n):
             self.adapt(getattr(self, holds), schedule, c)
         D = g / (self.V + 1e-15).sqrt()

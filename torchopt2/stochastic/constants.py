@@ -19,7 +19,8 @@ class Constants:
     small: float = 0.27  # layers that start under this share of the prior take shorter steps [near 0]
 
     # The direction.
-    square_weight: float = 0.01  # b: Adam's 1 − β₂
+    square_weight: float = 0.01  # b in the end: Adam's 1 − β₂
+    forgetting: float = 5  # f: until then b = f/(n + f − 1), and V weighs the n-th gradient as n^(f − 1) [1]
     covariance_weight: float = 0.05  # the same for the Kronecker factors, and for the gradient's norm
     clip: float = 3.0  # a gradient counts for at most so many ordinary ones [inf]
     whole: int = 130  # a side up to this length has a whole basis [0, with rank 0]

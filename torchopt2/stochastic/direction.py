@@ -3,7 +3,9 @@
     G̃ = L'GR,    V ← V + b·(G̃² − V),    D = L (G̃ / √(V + ε)) R'.
 
 L and R are the eigenvectors of the running means of GG' and G'G. These are Kronecker factors of the
-gradients' covariance, which on minibatches is about a multiple of the Gauss-Newton matrix.
+gradients' covariance, which on minibatches is about a multiple of the Gauss-Newton matrix. As in
+Adafactor (Shazeer and Stern, 2018), b is large at first, when the gradients change fastest: a V that lags
+behind them lets D grow far beyond 1.
 """
 
 from collections.abc import Callable

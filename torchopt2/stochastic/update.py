@@ -76,7 +76,7 @@ def _direction(pack: Pack, g: Tensor, constants: Constants) -> Tensor:
     n, has_gradient = pack.entries[0]["gradients"], g.sign().abs_() if pack.matrices else None
     for matrices in pack.matrices:
         matrices.rotate(n, constants)
-    b = max(constants.square_weight, 1 / n)
+    b = max(constants.square_weight, constants.forgetting / (n + constants.forgetting - 1))
     for V, G in blocks(pack.square, g):
         V.mul_(1 - b).addcmul_(G, G, value=b)
         G.mul_((V + _EPSILON).rsqrt_())
