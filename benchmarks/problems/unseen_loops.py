@@ -138,6 +138,22 @@ def sound(seed: int = 0) -> Task:
     return Task(model, lambda b: F.mse_loss(model(b[0]), b[1]), *split(2000, x, y), 512, SECONDS)
 
 
+def operator(seed: int = 0) -> Task:
+    """Large batches with no noise: a branch and a trunk learn where a pendulum is, from its start."""
+    torch.manual_seed(seed)
+    start, time = 2 * torch.rand(42_000, 3) - 1, torch.rand(42_000, 1)
+    angle, speed, length = start.split(1, dim=1)
+    for _ in range(40):
+        speed = speed - time / 10 * angle.sin() / (1.5 + length)
+        angle = angle + time / 10 * speed
+    model = nn.ModuleList(_network(inputs, 48, 48, 16, activation=nn.Tanh) for inputs in (3, 1))
+
+    def loss(batch: Batch) -> Tensor:
+        return F.mse_loss((model[0](batch[0]) * model[1](batch[1])).sum(1, keepdim=True), batch[2])
+
+    return Task(model, loss, *split(2000, start, time, angle), 2000, SECONDS)
+
+
 UNSEEN_LOOPS = by_name(
-    shifted_digits, gated_text, flow, heavy_tails, two_towers, links, bandit, sound, two_layers
+    shifted_digits, gated_text, flow, heavy_tails, two_towers, links, bandit, sound, operator, two_layers
 )

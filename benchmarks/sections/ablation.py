@@ -20,7 +20,7 @@ from torchopt2.stochastic import stepper, update
 from torchopt2.stochastic.constants import CONSTANTS
 
 STEPS = {"shifted_digits": 600, "gated_text": 400, "flow": 400, "heavy_tails": 3000, "two_towers": 600}
-STEPS |= {"links": 2500, "bandit": 1500, "sound": 600, "two_layers": 50}
+STEPS |= {"links": 2500, "bandit": 1500, "sound": 600, "two_layers": 50, "operator": 400}
 SCORINGS = 5  # evenly spaced; the lowest counts
 
 WHOLE = "nothing"
@@ -29,7 +29,6 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the bases": {"whole": 0, "rank": 0},
     "the average": {"window": 0, "interpolation": 1, "least_interpolation": 1},
     "the fall as 1/√k": {"hold": math.inf},
-    "the warm-up": {"warm_up": 1},
     "the early forgetting": {"forgetting": 1},
     "the momentum": {"momentum": 0},
     "the sums": {"signal": 0},
@@ -90,7 +89,9 @@ def render(results: Results) -> str:
 
     def row(without: str) -> list[str]:
         losses = ratios(without, "loss")
-        extremes = [f"{losses[name]:.2f}, `{name}`" for name in (f(losses, key=losses.get) for f in (max, min))]
+        extremes = [
+            f"{losses[name]:.2f}, `{name}`" for name in (f(losses, key=losses.get) for f in (max, min))
+        ]
         loss, seconds = (statistics.geometric_mean(r.values()) for r in (losses, ratios(without, "seconds")))
         return [without, f"{loss:.2f}", *extremes, f"{seconds:.2f}"]
 

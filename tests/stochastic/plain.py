@@ -43,7 +43,7 @@ class PlainTensor:
         m = len(gradients)
         g = sum(gradients) / math.sqrt(m)
         self.k, self.n = k, n = self.k + m, self.n + 1
-        schedule, c = lr * C.step * min(k / C.warm_up, 1, math.sqrt(C.hold / k)), 1 / (C.window * k + 1)
+        schedule, c = lr * C.step * min(1, math.sqrt(C.hold / k)), 1 / (C.window * k + 1)
         if self.is_matrix:
             self.learn_bases(g)
             g = self.L.T @ g @ self.R
@@ -71,7 +71,7 @@ def plain_run(weights, gradients_at, steps, lr, holds):
     for k in range(steps):
         gradients = gradients_at([tensor.y for tensor in tensors], k)
         norm = math.sqrt(dot(gradients, gradients))
-        if k < C.warm_up:
+        if k < 5:
             mean = min(mean, norm)
         else:
             mean += C.covariance_weight * (min(norm, C.clip * mean) - mean)

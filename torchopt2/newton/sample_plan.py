@@ -32,6 +32,7 @@ class Plan:
     steps: int = 0  # in this stage
     marked_step: int = 0
     marked_losses: list[float] = field(default_factory=list)
+    leverage: float = 0.0  # the mean over the rows of the last sample that was measured
 
     @classmethod
     def first(cls, extents: Sequence[Extent]) -> "Plan":
@@ -60,7 +61,8 @@ class Plan:
         factors = (min(max(share / _LEVERAGE, 1 / _GROWTH), _GROWTH, room) for share in leverages)
         parts = zip(self.counts, factors, _least(extents, self.stage), extents, strict=True)
         counts = [min(max(n * factor, min(n, least)), e.rows) for n, factor, least, e in parts]
-        return replace(self, counts=counts)
+        leverage = sum(n * share for n, share in zip(self.counts, leverages, strict=True)) / sum(self.counts)
+        return replace(self, counts=counts, leverage=leverage)
 
     def after_survey(self, losses: Sequence[float]) -> "Plan":
         if self.marked_losses and not self.weighted(losses) < _PROGRESS * self.weighted(self.marked_losses):

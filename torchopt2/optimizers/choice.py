@@ -9,6 +9,10 @@ Near 1 the data are as good as fixed, however slow the progress, and exact steps
 noise, which stochastic steps average away at a fraction of the cost. Then exact steps stay only while the
 held-out loss falls faster than 1/work², which stochastic steps have not been seen to do. A run's first
 step is a trial, which is undone if it fails that test.
+
+On fixed data, a trial that is solved on samples of the rows has a test of its own. 1 − leverage is the share
+of a row that the rest of its sample predicts. Near 0, no solve says anything of the rows that it left out,
+and a gradient of all rows is worth more.
 """
 
 import math
@@ -20,6 +24,7 @@ OWN_PROBLEM = 32  # exact steps on one batch, after which it is a problem of its
 
 _CARRY_OVER = 0.5  # the least P/G
 _STRIKES, _GRACE = 2, 1.5  # exact steps end so many batches after the anchor, at so many times its work
+_MOST_LEVERAGE = 0.95
 _HARM = 10.0  # a loss that is higher than the anchor's by so many times that is undone at once
 _BEST_ORDER, _WORST_ORDER = 2.0, 0.5  # stochastic steps lower a loss as work^−order, between these orders
 
@@ -57,6 +62,11 @@ def on_new_batch(seen: Evidence) -> Choice:
     if is_far_ahead or seen.batches < _STRIKES or seen.work < _GRACE * seen.anchor_work:
         return Choice(is_exact=True, goes_back=is_harmed)
     return Choice(is_exact=False, goes_back=progress < 0)
+
+
+def is_beyond_samples(leverage: float) -> bool:
+    """Whether a trial on fixed data has failed, from the mean leverage of its last sample's rows."""
+    return leverage > _MOST_LEVERAGE
 
 
 def is_slowing(earlier: tuple[int, float], now: tuple[int, float]) -> bool:

@@ -15,9 +15,13 @@ def before_step(
     run: Run[Any], objective: Objective, point: Point, *, may_evaluate: bool
 ) -> tuple[Point, bool]:
     """From a step's first evaluation: the point from which to go on, and whether by an exact step."""
-    anchor, old = run.anchor, run.progress
+    anchor, old, is_trial = run.anchor, run.progress, may_evaluate and run.counts.iterations == 1
     if anchor is not None and anchor.x.shape == point.x.shape and old.is_near(point, objective.eps):
-        return point, True
+        sampling = run.memory and run.memory.sampling
+        if not (is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)):
+            return point, True
+        run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
+        return _back_at(anchor, objective, point), False
     is_edited = anchor is None or anchor.x.shape != point.x.shape or bool(anchor.norm != point.x.norm())
     if anchor is None or is_edited or anchor.steps > choice.OWN_PROBLEM or run.status in FINAL:
         run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
@@ -25,14 +29,12 @@ def before_step(
 
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
     work, gain = _work(run) - anchor.first_work, anchor.gain + old.first_loss - old.loss
-    is_trial = may_evaluate and run.counts.iterations == 1
     seen = choice.Evidence(
         point.loss, anchor_loss, gain, anchor.first_loss, work, anchor.work, anchor.batches + 1, is_trial
     )
     chosen = choice.on_new_batch(seen)
-    if chosen.goes_back and may_evaluate and (back := objective.evaluate(anchor.x)).has_grad:
-        objective.accepted = point = back
-        gain = 0.0
+    if chosen.goes_back and may_evaluate:
+        point, gain = _back_at(anchor, objective, point), 0.0
     if not chosen.is_exact:
         run.totals.patience = max(run.totals.patience, 2 * anchor.steps)
     if chosen.moves_anchor:
@@ -40,6 +42,13 @@ def before_step(
     else:
         run.anchor = replace(anchor, gain=gain, batches=seen.batches, steps=0)
     return point, chosen.is_exact
+
+
+def _back_at(anchor: Anchor, objective: Objective, point: Point) -> Point:
+    """`point`, if the closure has no gradient at the anchor."""
+    if (back := objective.evaluate(anchor.x)).has_grad:
+        objective.accepted = point = back
+    return point
 
 
 def after_step(run: Run[Any], objective: Objective) -> None:

@@ -21,7 +21,7 @@ from torchopt2.newton.step import NewtonMemory
 from torchopt2.objective import habits
 from torchopt2.objective.closure import Closure, NoLossError
 from torchopt2.objective.decay import Decay
-from torchopt2.objective.objective import Objective
+from torchopt2.objective.objective import Objective, Point
 from torchopt2.optimizers import choice, holdout
 from torchopt2.optimizers.advice import Advice
 from torchopt2.optimizers.stochastic_run import Setting, StochasticRun
@@ -29,9 +29,13 @@ from torchopt2.stochastic import entry as entries
 
 
 class _HandOverError(Exception):
-    """A step's first evaluation has ruled exact steps out. It carries the loss, and `.grad` is filled."""
+    """Exact steps have been ruled out at `point`, which the model then holds, with `.grad` filled."""
 
     _is_known_to_all_ranks = True
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        penalty = float(objective.decay.gradient(point.x).dot(point.x)) / 2 if objective.decay else 0.0
+        self.returned, self.loss = objective.first_loss, point.loss - penalty
 
 
 @contextmanager
@@ -174,13 +178,12 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
         try:
             return super()._step(closure)
         except _HandOverError as handed:
-            (loss,) = handed.args
+            returned, loss = handed.returned, handed.loss
         with self._without_autocast():
             setting = self._stochastic_setting(has_closure=True)
-            mean = self._ranks().average(float(loss), ParameterVector(setting.trainable))
-            self._helpers.stochastic.step_from_grad(setting, mean, has_closure=True)
+            self._helpers.stochastic.step_from_grad(setting, loss, has_closure=True)
         self._after_stochastic_step(self._note_rates())
-        return loss
+        return returned
 
     def _objective(self, closure: Closure, vector: ParameterVector, settings: dict[str, Any]) -> Objective:
         objective = super()._objective(closure, vector, settings)
@@ -199,13 +202,13 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
         )
         is_in_doubt = run.status in (Status.NOT_STARTED, Status.SEARCH_FAILED) or run.details.mode == "noisy"
         if is_auto and is_in_doubt and may_evaluate and habits.changes(objective, point):
-            raise _HandOverError(objective.first_loss)
+            raise _HandOverError(objective, point)
         if run.details.mode == "noisy":
             self._leave_stochastic_steps()
         if is_auto and settings["max_iter"] == 1:
             point, is_exact = holdout.before_step(run, objective, point, may_evaluate=may_evaluate)
             if not is_exact:
-                raise _HandOverError(objective.first_loss)
+                raise _HandOverError(objective, point)
         if run.status not in FINAL and not (
             math.isnan(run.progress.loss) or run.progress.is_near(point, objective.eps)
         ):

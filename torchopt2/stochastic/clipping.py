@@ -16,6 +16,8 @@ from torchopt2.stochastic.constants import Constants
 
 Number = Any  # a float on the host, where reading is free, and a tensor on any other device
 
+_FIRST = 5  # steps, of which one is taken to be ordinary
+
 
 def total_norm(gradients: Sequence[Tensor]) -> Number:
     """The same, to the last bit, in any order of the gradients."""
@@ -46,7 +48,7 @@ class RunningNorm(NamedTuple):
     idle: Number = 0  # gradients in a row that were zero or not finite
 
     def after(self, norm: Number, steps: int, constants: Constants) -> "RunningNorm":
-        """During the warm-up n̄ is the least norm so far, as the first may be an outlier's."""
+        """At first n̄ is the least norm so far, as the first may be an outlier's."""
         if not isinstance(norm, Tensor):
             return self._after(norm, steps, constants, min, lambda test, a, b: a if test else b)
         mean = torch.full_like(norm, self.mean) if isinstance(self.mean, float) else self.mean.to(norm)
@@ -54,7 +56,7 @@ class RunningNorm(NamedTuple):
 
     def _after(self, norm: Number, steps: int, constants: Constants, least: Any, where: Any) -> "RunningNorm":
         old = where(self.mean > 0, self.mean, norm)
-        if steps < constants.warm_up:
+        if steps < _FIRST:
             new = least(old, norm)
         else:
             new = old + constants.covariance_weight * (least(norm, constants.clip * old) - old)

@@ -12,8 +12,7 @@ class Constants:
 
     # The step size.
     step: float = 0.2  # η
-    warm_up: int = 5  # k₁: steps over which it rises [1]
-    hold: float = 70  # k₂: the step from which it falls as 1/√k [inf]
+    hold: float = 70  # k₀: the step from which it falls as 1/√k [inf]
     prior: float = 0.6  # a new tensor with m columns has entries of about prior/√m
     trained: float = 2.25  # pretrained matrices share so many full steps [inf]
     small: float = 0.27  # layers that start under this share of the prior take shorter steps [near 0]

@@ -1,6 +1,6 @@
 """The step size of a tensor W with m columns (a vector is a row), at its k-th step:
 
-t = η · min(k/k₁, 1, √(k₂/k)) · √(|W|·s),    s = prior/√m,    |W| = max(mean magnitude of W, s).
+t = η · min(1, √(k₀/k)) · √(|W|·s),    s = prior/√m,    |W| = max(mean magnitude of W, s).
 """
 
 import math
@@ -33,8 +33,8 @@ class Rate(NamedTuple):
         return cls(lr) if peak >= ADAM_SIZED else cls(lr / peak, _ADAM_STEPS * peak)
 
 
-def schedule(k: int, n: int, constants: Constants) -> float:
-    return constants.step * min(n / constants.warm_up, 1) * min(math.sqrt(constants.hold / k), 1)
+def schedule(k: int, constants: Constants) -> float:
+    return constants.step * min(math.sqrt(constants.hold / k), 1)
 
 
 def prior(shape: Sequence[int], constants: Constants) -> float:

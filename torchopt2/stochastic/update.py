@@ -91,7 +91,7 @@ def average_weight(k: int, constants: Constants) -> float:
 
 
 def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Tensor:
-    t = size * (rate.scale * schedule(pack.entries[0]["step"], pack.entries[0]["gradients"], constants))
+    t = size * (rate.scale * schedule(pack.entries[0]["step"], constants))
     return t.clamp_(max=rate.scale * rate.limit) if rate.limit < math.inf else t
 
 
