@@ -137,16 +137,28 @@ def many_points(seed: int = 0, points: int = 10_000) -> Workload:
     return Workload(model, loss, relative_error(model, test, (test[:, :1] - 40 * test[:, 1:]).sin()), 30)
 
 
+def _pixels(side: int) -> tuple[Tensor, Tensor]:
+    """The places and the values of a random image, with detail at every scale."""
+    k = torch.fft.fftfreq(side, 1 / side)
+    spectrum = torch.randn(side, side, dtype=torch.cfloat) / (1 + k[:, None] ** 2 + k**2) ** 0.7
+    y = torch.fft.ifft2(spectrum).real.reshape(-1, 1)
+    return torch.cartesian_prod(*2 * [torch.linspace(-1, 1, side)]), (y - y.mean()) / y.std() / 2
+
+
 def image(seed: int = 0) -> Workload:
     """Many rows and many parameters: a sine network fits 96 × 96 pixels. The error is the loss."""
     torch.manual_seed(seed)
-    model, k = sine_network(2), torch.fft.fftfreq(96, 1 / 96)
-    x = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 96)])
-    y = torch.fft.ifft2(
-        torch.randn(96, 96, dtype=torch.cfloat) / (1 + k[:, None] ** 2 + k**2) ** 0.7
-    ).real.reshape(-1, 1)
-    y = (y - y.mean()) / y.std() / 2
+    model, (x, y) = sine_network(2), _pixels(96)
     return Workload(model, lambda: F.mse_loss(model(x), y), lambda: F.mse_loss(model(x), y).item(), 20)
 
 
-PROGRAMS = by_name(potential, distance_field, sampled_energy, image, many_points)
+def small_image(seed: int = 0) -> Workload:
+    """The same for 41,000 parameters: a ReLU network on Fourier features."""
+    torch.manual_seed(seed)
+    model, (places, y) = mlp(64, 128, 128, 128, 1, dtype=torch.float32, activation=nn.ReLU), _pixels(96)
+    angles = 15 * places @ torch.randn(2, 32)
+    x = torch.cat([angles.sin(), angles.cos()], 1)
+    return Workload(model, lambda: F.mse_loss(model(x), y), lambda: F.mse_loss(model(x), y).item(), 8)
+
+
+PROGRAMS = by_name(potential, distance_field, sampled_energy, image, small_image, many_points)

@@ -164,7 +164,7 @@ PROGRAMS = {
         "atomistic-machine-learning/schnetpack@4c967da",
         "schnet_script.py",
         "{length}",
-        150,
+        450,
         {r"optimizer_cls=torch.optim.AdamW": "optimizer_cls=NewtonCG"},
         "force error",
         lambda names: names["force_error"](),

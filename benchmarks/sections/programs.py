@@ -7,7 +7,7 @@ from benchmarks.peers.roster import FORCED, TORCH_LBFGS
 from benchmarks.problems.large import LARGE
 from benchmarks.problems.programs import PROGRAMS
 
-CHOICE = Race(list(PROGRAMS), ("NewtonCG", *FORCED))
+CHOICE = Race(list(PROGRAMS), ("NewtonCG", *FORCED, "Adam"))
 SIZE = Race(list(LARGE), ("NewtonCG", TORCH_LBFGS, "SOAP"))
 
 

@@ -1,5 +1,6 @@
 """Which kind of step NewtonCG takes, and the options that mean the same in both."""
 
+import copy
 from functools import partial
 
 import pytest
@@ -106,6 +107,34 @@ def test_a_large_model_starts_stochastic_and_turns_exact_when_it_slows_on_fixed_
         optimizer.step(lambda y=y: F.mse_loss(x, y))
         seen.append(optimizer.report.mode)
     assert (seen[0], seen[-1]) == ("noisy", "exact" if is_fixed else "noisy")
+
+
+@pytest.mark.parametrize(("frequency", "kind"), [(0.3, "exact"), (100, "noisy")])
+def test_a_first_step_on_samples_is_undone_if_no_row_predicts_another(frequency, kind):
+    torch.manual_seed(0)
+    x = (frequency * torch.rand(4096, 4) @ torch.randn(4, 256)).cos()
+    model = nn.Sequential(nn.Linear(256, 100), nn.ReLU(), nn.Linear(100, 1))
+    optimizer, y = NewtonCG(model.parameters()), x[:, :8].prod(1, keepdim=True)
+
+    def loss():
+        return F.mse_loss(model(x), y)
+
+    first = optimizer.step(loss).item()
+    assert optimizer.report.preconditioner == "sample"
+    optimizer.step(loss)
+    assert optimizer.report.mode == kind
+    assert (optimizer.report.loss == pytest.approx(first)) == (kind == "noisy")
+
+
+@pytest.mark.parametrize("decay", [0, 0.001])
+def test_the_report_of_an_undone_trial_is_of_the_weights_that_it_went_back_to(decay):
+    loop = Loop(network(), mode="auto", rows=1, weight_decay=decay)
+    start = copy.deepcopy(loop.model)
+    x, y = loop.run(1).batch()
+    loop.run(1)
+    expected = F.mse_loss(start(x), y) + decay / 2 * sum(p.square().sum() for p in start.parameters())
+    assert loop.optimizer.report.mode == "noisy"
+    assert loop.optimizer.report.loss == pytest.approx(expected.item(), rel=1e-5)
 
 
 @pytest.mark.parametrize(("rows", "warnings"), [(12, 1), (512, 0)])
