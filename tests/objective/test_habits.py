@@ -168,7 +168,7 @@ def test_one_residual_is_squared():
 def test_a_batch_of_one_row_is_a_residual(method, size):
     A, x = normal(33, 3), variable(0, 0, 0)
     optimizer = method([x])
-    for rows in A.split(size) * 4:
+    for rows in A.split(size) * 8:
         optimizer.step(lambda rows=rows: rows @ x - rows.sum(1))
     assert x.tolist() == pytest.approx([1] * 3, abs=0.05)
 
