@@ -105,31 +105,32 @@ def lora(seed: int = 0) -> Task:
     return _fine_tuning(seed, adapt)
 
 
-def whole_encoder(seed: int = 0) -> Task:
-    """The same task with all 22 million parameters of the encoder free."""
+def _from_tokens(seed: int, adapt: Callable[[nn.Module], None], batch_size: int, seconds: float) -> Task:
     data, body = docstrings(), _pretrained(ENCODER)
     body.pooler = None
+    adapt(body)
     torch.manual_seed(seed)
     model = nn.ModuleDict({"body": body, "head": nn.Linear(384, len(_PACKAGES))}).train()
 
     def loss(batch: Batch) -> Tensor:
         return F.cross_entropy(model["head"](body(batch[0]).last_hidden_state.mean(1)), batch[1])
 
-    return Task(model, loss, *split(300, *data), 32, 20)
+    return Task(model, loss, *split(300, *data), batch_size, seconds)
+
+
+def whole_encoder(seed: int = 0) -> Task:
+    """The same task with all 22 million parameters of the encoder free."""
+    return _from_tokens(seed, lambda body: None, 32, 20)
 
 
 def two_layers(seed: int = 0) -> Task:
     """The encoder's first two layers and a new head learn the same labels from frozen embeddings."""
-    data, body = docstrings(), _pretrained(ENCODER)
-    body.pooler, body.encoder.layer = None, body.encoder.layer[:2]
-    body.embeddings.requires_grad_(False)
-    torch.manual_seed(seed)
-    model = nn.ModuleDict({"body": body, "head": nn.Linear(384, len(_PACKAGES))}).train()
 
-    def loss(batch: Batch) -> Tensor:
-        return F.cross_entropy(model["head"](body(batch[0]).last_hidden_state.mean(1)), batch[1])
+    def adapt(body: nn.Module) -> None:
+        body.encoder.layer = body.encoder.layer[:2]
+        body.embeddings.requires_grad_(False)
 
-    return Task(model, loss, *split(300, *data), 16, 10)
+    return _from_tokens(seed, adapt, 16, 10)
 
 
 @cached

@@ -19,11 +19,11 @@ class Sine(nn.Module):
         return (30 * x).sin()
 
 
-def sine_network(inputs: int) -> nn.Module:
-    """200,000 parameters, initialised as Sitzmann and others (2020) do."""
-    model = mlp(inputs, 256, 256, 256, 256, 1, dtype=torch.float32, activation=Sine)
+def sine_network(inputs: int, width: int = 256, depth: int = 4) -> nn.Module:
+    """By default of 200,000 parameters, initialised as Sitzmann and others (2020) do."""
+    model = mlp(inputs, *depth * [width], 1, dtype=torch.float32, activation=Sine)
     for k, layer in enumerate(model[::2]):
-        bound = math.sqrt(6 / 256) / 30 if k else 1 / inputs
+        bound = math.sqrt(6 / width) / 30 if k else 1 / inputs
         nn.init.uniform_(layer.weight, -bound, bound)
     return model
 

@@ -3,7 +3,6 @@
 A task that has guided the choice of a constant belongs in another file.
 """
 
-import math
 
 import torch
 import torch.nn.functional as F
@@ -13,7 +12,7 @@ from benchmarks.problems.base import by_name, mlp
 from benchmarks.problems.data import mnist
 from benchmarks.problems.fine_tuning import two_layers
 from benchmarks.problems.loops import manual
-from benchmarks.problems.programs import Sine
+from benchmarks.problems.programs import sine_network
 from benchmarks.problems.task import Batch, Task, split
 
 SECONDS = 4
@@ -131,10 +130,7 @@ def sound(seed: int = 0) -> Task:
     torch.manual_seed(seed)
     x = torch.rand(52_000, 2) * 2 - 1
     y = (x @ (torch.randn(2, 12) * torch.tensor([[30], [4]]))).sin().mean(1, keepdim=True)
-    model = _network(2, 64, 64, 64, 1, activation=Sine)
-    for k, layer in enumerate(model[::2]):
-        bound = math.sqrt(6 / 64) / 30 if k else 0.5
-        nn.init.uniform_(layer.weight, -bound, bound)
+    model = sine_network(2, width=64, depth=3)
     return Task(model, lambda b: F.mse_loss(model(b[0]), b[1]), *split(2000, x, y), 512, SECONDS)
 
 
