@@ -1,10 +1,11 @@
 """The choice of step, on made-up histories."""
 
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchopt2.optimizers.choice import Choice, Evidence, is_slowing, on_new_batch
+from torchopt2.optimizers.choice import Choice, Evidence, is_beyond_samples, is_slowing, on_new_batch
 
 GOES_ON, WAITS = Choice(True, moves_anchor=True), Choice(True)
 
@@ -49,3 +50,11 @@ def test_the_scale_of_the_loss_does_not_matter(losses, power):
 @pytest.mark.parametrize(("order", "expected"), [(0, True), (0.3, True), (1, False), (3, False)])
 def test_stochastic_steps_yield_when_they_slow(order, expected):
     assert is_slowing((20, 20.0**-order), (40, 40.0**-order)) == expected
+
+
+@pytest.mark.parametrize(("dimensions", "expected"), [(5, False), (30, False), (400, True)])
+def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expected):
+    """Leverages are the diagonal of the hat matrix, here of 40 random rows."""
+    J = torch.randn(40, dimensions, generator=torch.Generator().manual_seed(0))
+    hat = torch.linalg.solve(J @ J.T + 0.1 * torch.eye(40), J @ J.T)
+    assert is_beyond_samples(hat.diagonal().mean().item()) == expected

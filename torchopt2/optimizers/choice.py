@@ -7,7 +7,7 @@ it, and G what exact steps have gained on their own batches since the anchor. Th
 
 Near 1 the data are as good as fixed, however slow the progress, and exact steps stay. Near 0 they are fitting
 noise, which stochastic steps average away at a fraction of the cost. Then exact steps stay only while the
-held-out loss falls faster than 1/work², which stochastic steps have not been seen to do. A run's first
+held-out loss falls faster than 1/work², which stochastic steps seldom keep up. A run's first
 step is a trial, which is undone if it fails that test.
 
 On fixed data, a trial that is solved on samples of the rows has a test of its own. 1 − leverage is the share
@@ -24,7 +24,7 @@ OWN_PROBLEM = 32  # exact steps on one batch, after which it is a problem of its
 
 _CARRY_OVER = 0.5  # the least P/G
 _STRIKES, _GRACE = 2, 1.5  # exact steps end so many batches after the anchor, at so many times its work
-_MOST_LEVERAGE = 0.95
+_MOST_LEVERAGE = 0.95  # a sample predicts under a twentieth of each of its rows
 _HARM = 10.0  # a loss that is higher than the anchor's by so many times that is undone at once
 _BEST_ORDER, _WORST_ORDER = 2.0, 0.5  # stochastic steps lower a loss as work^−order, between these orders
 

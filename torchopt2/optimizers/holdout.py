@@ -15,26 +15,40 @@ def before_step(
     run: Run[Any], objective: Objective, point: Point, *, may_evaluate: bool
 ) -> tuple[Point, bool]:
     """From a step's first evaluation: the point from which to go on, and whether by an exact step."""
-    anchor, old, is_trial = run.anchor, run.progress, may_evaluate and run.counts.iterations == 1
-    if anchor is not None and anchor.x.shape == point.x.shape and old.is_near(point, objective.eps):
-        sampling = run.memory and run.memory.sampling
-        if not (is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)):
-            return point, True
-        run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
-        return _back_at(anchor, objective, point), False
-    is_edited = anchor is None or anchor.x.shape != point.x.shape or bool(anchor.norm != point.x.norm())
-    if anchor is None or is_edited or anchor.steps > choice.OWN_PROBLEM or run.status in FINAL:
-        run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
-        return point, True
+    anchor, is_trial = run.anchor, may_evaluate and run.counts.iterations == 1
+    if anchor is not None and anchor.x.shape == point.x.shape:
+        # Neither a finished run nor a model that the user has edited goes back.
+        may_be_undone = run.status not in FINAL and bool(anchor.norm == point.x.norm())
+        if run.progress.is_near(point, objective.eps):
+            return _on_same_data(run, anchor, objective, point, is_trial=is_trial and may_be_undone)
+        if may_be_undone and anchor.steps <= choice.OWN_PROBLEM:
+            return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate)
+    run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
+    return point, True
 
+
+def _on_same_data(
+    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, is_trial: bool
+) -> tuple[Point, bool]:
+    sampling = run.memory and run.memory.sampling
+    if not (is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)):
+        return point, True
+    run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
+    return _back_at(anchor, objective) or point, False
+
+
+def _on_new_batch(
+    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool
+) -> tuple[Point, bool]:
+    old, is_trial = run.progress, may_evaluate and run.counts.iterations == 1
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
     work, gain = _work(run) - anchor.first_work, anchor.gain + old.first_loss - old.loss
     seen = choice.Evidence(
         point.loss, anchor_loss, gain, anchor.first_loss, work, anchor.work, anchor.batches + 1, is_trial
     )
     chosen = choice.on_new_batch(seen)
-    if chosen.goes_back and may_evaluate:
-        point, gain = _back_at(anchor, objective, point), 0.0
+    if chosen.goes_back and may_evaluate and (back := _back_at(anchor, objective)) is not None:
+        point, gain = back, 0.0
     if not chosen.is_exact:
         run.totals.patience = max(run.totals.patience, 2 * anchor.steps)
     if chosen.moves_anchor:
@@ -44,11 +58,12 @@ def before_step(
     return point, chosen.is_exact
 
 
-def _back_at(anchor: Anchor, objective: Objective, point: Point) -> Point:
-    """`point`, if the closure has no gradient at the anchor."""
-    if (back := objective.evaluate(anchor.x)).has_grad:
-        objective.accepted = point = back
-    return point
+def _back_at(anchor: Anchor, objective: Objective) -> Point | None:
+    """None if the closure has no gradient there."""
+    if not (back := objective.evaluate(anchor.x)).has_grad:
+        return None
+    objective.accepted = back
+    return back
 
 
 def after_step(run: Run[Any], objective: Objective) -> None:
