@@ -7,6 +7,7 @@ from typing import Any
 
 from torchopt2._torch import foreach
 from torchopt2.core.state import Run
+from torchopt2.stochastic.constants import CONSTANTS
 from torchopt2.stochastic.step_size import ADAM_SIZED
 
 _SLOW, _PATIENCE = 0.02, 20  # a share of the peak rate, and the fewest steps below it that are a habit
@@ -68,6 +69,12 @@ class Advice:
                     f"has been {totals.peak:.2g} and so scales them. If these rates were meant for Adam, "
                     "give the first one to the constructor too, or remove them.",
                 )
+        elif lr * CONSTANTS.step > 1:
+            self._give(
+                "lr",
+                f"lr={lr:.2g} multiplies NewtonCG's own steps, and makes them longer than the weights "
+                "themselves. To keep a ratio between groups, give the fastest lr=1 and the others less.",
+            )
         self._last_rate = lr
 
     def on_decay(self, run: Run[Any], groups: Sequence[dict[str, Any]]) -> None:
