@@ -17,11 +17,9 @@ def before_step(
     """From a step's first evaluation: the point from which to go on, and whether by an exact step."""
     anchor, is_trial = run.anchor, may_evaluate and run.counts.iterations == 1
     if anchor is not None and anchor.x.shape == point.x.shape:
-        # Neither a finished run nor a model that the user has edited goes back.
-        may_be_undone = run.status not in FINAL and bool(anchor.norm == point.x.norm())
         if run.progress.is_near(point, objective.eps):
-            return _on_same_data(run, anchor, objective, point, is_trial=is_trial and may_be_undone)
-        if may_be_undone and anchor.steps <= choice.OWN_PROBLEM:
+            return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
+        if anchor.steps <= choice.OWN_PROBLEM and _may_go_back(run, anchor, point):
             return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate)
     run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
     return point, True
@@ -31,7 +29,8 @@ def _on_same_data(
     run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, is_trial: bool
 ) -> tuple[Point, bool]:
     sampling = run.memory and run.memory.sampling
-    if not (is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)):
+    has_failed = is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)
+    if not (has_failed and _may_go_back(run, anchor, point)):
         return point, True
     run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
     return _back_at(anchor, objective) or point, False
@@ -56,6 +55,11 @@ def _on_new_batch(
     else:
         run.anchor = replace(anchor, gain=gain, batches=seen.batches, steps=0)
     return point, chosen.is_exact
+
+
+def _may_go_back(run: Run[Any], anchor: Anchor, point: Point) -> bool:
+    """Neither a finished run nor a model that the user has edited does."""
+    return run.status not in FINAL and bool(anchor.norm == point.x.norm())
 
 
 def _back_at(anchor: Anchor, objective: Objective) -> Point | None:
