@@ -3,7 +3,6 @@
 A task that has guided the choice of a constant belongs in another file.
 """
 
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn

@@ -36,12 +36,12 @@ class Program:
     higher_is_better: bool = False
 
 
-def _gan(swapped: str) -> Program:
+def _gan(kind: str, swapped: str = r"NewtonCG(\1)", epochs: int = 12) -> Program:
     return Program(
         "eriklindernoren/PyTorch-GAN@36d3c77",
-        "implementations/gan/gan.py",
+        f"implementations/{kind}/{kind}.py",
         "--n_epochs {length}",
-        12,
+        epochs,
         {r"torch.optim.Adam\((\w+\.parameters\(\)).*": swapped},
         "Fréchet distance",
         scoring.gan,
@@ -133,9 +133,10 @@ PROGRAMS = {
         "held-out loss",
         scoring.graph,
     ),
-    "gan": _gan(r"NewtonCG(\1)"),
-    "gan-with-lr": _gan(r"NewtonCG(\1, lr=opt.lr)"),
-    "gan-quarter-lr": _gan(r"NewtonCG(\1, lr=opt.lr / 4)"),
+    "gan": _gan("gan"),
+    "gan-with-lr": _gan("gan", r"NewtonCG(\1, lr=opt.lr)"),
+    "boundary-gan": _gan("bgan", epochs=8),
+    "wasserstein-gan": _gan("wgan_gp", epochs=8),
     "resnet": Program(
         "akamaster/pytorch_resnet_cifar10@d5489e8",
         "trainer.py",

@@ -30,7 +30,7 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the average": {"window": 0, "interpolation": 1, "least_interpolation": 1},
     "the fall as 1/√k": {"hold": math.inf},
     "the early forgetting": {"forgetting": 1},
-    "the momentum": {"momentum": 0},
+    "the persistence": {"response": 0},
     "the sums": {"signal": 0},
     "the variance ratio": {},
     "the shrinkage": {"shrink": 0},

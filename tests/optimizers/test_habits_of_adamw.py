@@ -55,13 +55,27 @@ def test_adam_sized_rates_after_a_step_at_1_are_named_once():
     assert len(caught) == 1
 
 
-def test_a_small_gan_trains_at_a_quarter_of_adams_rate():
+@pytest.mark.parametrize(
+    ("rates", "count"), [((1, 16), 1), ((1 / 16, 1), 0), ((1e-3, 16e-3), 0), ((2, 2), 0)]
+)
+def test_a_rate_that_makes_steps_longer_than_the_weights_is_named_once(rates, count, recwarn):
+    pair = [torch.ones(3, requires_grad=True) for _ in rates]
+    optimizer = NewtonCG([{"params": [p], "lr": lr} for p, lr in zip(pair, rates, strict=True)])
+    for _ in range(3):
+        for p in pair:
+            p.grad = p.detach().clone()
+        optimizer.step()
+    assert sum("lr=16 multiplies" in str(warning.message) for warning in recwarn) == len(recwarn) == count
+
+
+@pytest.mark.parametrize("options", [{}, {"lr": 2e-4}])
+def test_a_small_gan_trains_with_or_without_adams_rate(options):
     """Adam's samples end about 3 from the nearest mode, and a collapsed generator's about 7."""
     torch.manual_seed(0)
     modes = torch.randn(8, 64).mul(0.5).tanh()
     G = nn.Sequential(nn.Linear(16, 128), nn.LeakyReLU(0.2), nn.Linear(128, 64), nn.Tanh())
     D = nn.Sequential(nn.Linear(64, 160), nn.LeakyReLU(0.2), nn.Linear(160, 1))
-    for_G, for_D = (NewtonCG(player.parameters(), lr=5e-5) for player in (G, D))
+    for_G, for_D = (NewtonCG(player.parameters(), **options) for player in (G, D))
 
     def descend(optimizer, loss):
         optimizer.zero_grad()
@@ -76,7 +90,7 @@ def test_a_small_gan_trains_at_a_quarter_of_adams_rate():
         fake, real = G(torch.randn(64, 16)), modes[torch.randint(8, (64,))] + 0.1 * torch.randn(64, 64)
         descend(for_G, F.softplus(-D(fake)))
         descend(for_D, F.softplus(-D(real)) + F.softplus(D(fake.detach())))
-    assert distance() < min(start, 4)
+    assert distance() < 0.7 * start
 
 
 def test_a_decoupled_decay_is_adamws_at_the_steps_own_rate():

@@ -12,6 +12,7 @@ class PlainTensor:
     def __init__(self, weights):
         self.x, self.z, self.V = weights.clone(), weights.clone(), torch.zeros_like(weights)
         self.is_matrix, self.k, self.n, self.lam, self.M = weights.ndim == 2, 0, 0, 1.0, 0 * weights
+        self.a = 0.0
         self.prior = C.prior / math.sqrt(weights.shape[1] if self.is_matrix else weights.numel())
         if self.is_matrix:
             self.L, self.R = (torch.eye(side, dtype=weights.dtype) for side in weights.shape)
@@ -36,7 +37,9 @@ class PlainTensor:
         walk = (self.size * schedule) ** 2 / (2 * c)
         ratio = (self.z - self.x).square().mean().item() / walk if self.n >= 10 else 1.0
         r, self.drift = min(ratio, 1), min(max(ratio, 1), 1 / (C.window + 1) / c)
-        self.lam = max(C.interpolation * math.sqrt(r), C.least_interpolation)
+        self.lam = max(
+            C.interpolation * math.sqrt(r) + min(max(self.a, 0), C.momentum), C.least_interpolation
+        )
         self.shrink = C.shrink * r**4 * self.is_matrix
 
     def step(self, gradients, share, lr, holds):
@@ -48,14 +51,16 @@ class PlainTensor:
             self.learn_bases(g)
             g = self.L.T @ g @ self.R
         self.V = self.V.lerp(g**2, max(C.square_weight, C.forgetting / (n + C.forgetting - 1)))
-        if is_refreshed(n):
-            self.adapt(getattr(self, holds), schedule, c)
         D = g / (self.V + 1e-15).sqrt()
         if self.is_matrix:
             D = self.L @ D @ self.R.T
+        if n % 2 == 0:
+            self.a += 0.2 * (C.response * (D * self.M).sign().mean().item() - self.a)
+        if is_refreshed(n):
+            self.adapt(getattr(self, holds), schedule, c)
         s = self.size * schedule * math.sqrt(m) * D
         s = s + (self.shrink * (s / self.magnitude) ** 2).clamp(max=0.5) * getattr(self, holds)
-        self.M = self.M.lerp(s, max(1 - C.momentum, 1 / n))
+        self.M = s.lerp(self.M, min(max(-self.a, 0), C.momentum))
         self.z = self.z - self.M
         self.x = self.x.lerp(self.z, min(share * m * c * self.drift, 1))
 

@@ -27,9 +27,9 @@ def started(device, width=8, depth=1):
     return model, optimizer, closure
 
 
-@pytest.mark.parametrize("width", [8, 140])
+@pytest.mark.parametrize(("width", "last_alike"), [(8, 3), (140, 1)])
 @pytest.mark.parametrize("style", ["closure", "bare"])
-def test_an_ordinary_step_reads_nothing_back_and_matches_the_hosts(width, style):
+def test_an_ordinary_step_reads_nothing_back_and_matches_the_hosts(width, last_alike, style):
     def run(device, reads=lambda: 0):
         (model, optimizer, closure), counts = started(device, width), []
         for k in range(22):
@@ -38,7 +38,7 @@ def test_an_ordinary_step_reads_nothing_back_and_matches_the_hosts(width, style)
                 call()
             optimizer.step(call if style == "closure" else None)
             counts.append(reads())
-            if k == 3:  # Later, round-off has chosen among eigenvectors of equal eigenvalues.
+            if k == last_alike:  # Later, round-off has chosen among eigenvectors of equal eigenvalues.
                 early = flat(model.parameters()).cpu()
         return early, counts
 

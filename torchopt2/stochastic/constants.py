@@ -20,16 +20,17 @@ class Constants:
     # The direction.
     square_weight: float = 0.01  # b in the end: Adam's 1 − β₂
     forgetting: float = 5  # f: until then b = f/(n + f − 1), and V weighs the n-th gradient as n^(f − 1) [1]
-    covariance_weight: float = 0.05  # the same for the Kronecker factors, and for the gradient's norm
+    covariance_weight: float = 0.05  # the newest gradient's weight in the Kronecker factors, and in n̄
     clip: float = 3.0  # a gradient counts for at most so many ordinary ones [inf]
     whole: int = 130  # a side up to this length has a whole basis [0, with rank 0]
     rank: int = 32  # a longer right side follows so many eigenvectors [0]
     signal: float = 0.12  # κ: gradients are summed while the signal is at most this share of the sum [0]
 
     # The momentum and the average.
-    momentum: float = 0.5  # β [0]
+    response: float = 3.0  # a over the mean of sign(D·M) [0]
+    momentum: float = 0.5  # the most that |a|, and so β, counts for
     window: float = 0.2  # x averages about this share of the run [0, with both interpolations 1]
-    interpolation: float = 0.5  # λ while the iterates drift: Schedule-Free's 1 − β
+    interpolation: float = 0.3  # λ₀, which is λ in a random walk: Schedule-Free's 1 − β
     least_interpolation: float = 0.05  # λ once they only bounce about [the same as `interpolation`]
     shrink: float = 0.5  # γ: the weight decay that offsets a random walk's growth [0]
 

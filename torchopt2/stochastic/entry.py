@@ -46,6 +46,7 @@ def blank(p: Tensor, longest: float, constants: Constants, *, is_small: bool) ->
     entry: Entry = dict.fromkeys(COUNTS, 0)
     entry |= {name: torch.zeros(shape, dtype=wide(p), device=p.device) for name in vectors}
     entry["scales"] = like = entry["weights"].new_ones(len(SCALES))
+    entry["persistence"] = like.new_zeros(())
     for name, (side, rank) in zip(SIDES, _bases(shape, constants), strict=True):
         if rank and side <= longest:
             parts = Basis.start(side, rank, like)._asdict()
@@ -55,7 +56,7 @@ def blank(p: Tensor, longest: float, constants: Constants, *, is_small: bool) ->
 
 def forget(entry: Entry) -> None:
     """Remove what is the stochastic step's. The optimizer may keep more in an entry."""
-    ours = (*COUNTS, *VECTORS, *SPARE, "scales")
+    ours = (*COUNTS, *VECTORS, *SPARE, "scales", "persistence")
     for name in [name for name in entry if name in ours or name.startswith(SIDES)]:
         del entry[name]
 
@@ -86,6 +87,7 @@ def fault(entry: Entry, p: Tensor) -> str | None:
     shape = tuple(as_real(p).shape)
     vectors = VECTORS + SPARE if entry.keys() & SPARE or entry.get("summed") else VECTORS
     expected = dict.fromkeys(vectors, shape) | {"scales": (len(SCALES),)}
+    expected |= {"persistence": ()} if "persistence" in entry else {}
     for name, side in zip(SIDES, sides(shape), strict=True):
         if any(key.startswith(name) for key in entry):
             rank = getattr(entry.get(f"{name}_vectors"), "shape", (side,))[-1]

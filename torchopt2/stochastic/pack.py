@@ -71,13 +71,19 @@ class Pack:
         self.scratch = scratch[: sum(self._sizes)].view(self._rows, -1)
         self._scratch_views, self._weight_views = self._views(self.scratch), self._views(self.weights)
         self.scales = dict(zip(SCALES, self._stacked(entries, "scales").T, strict=True))
+        for entry in entries:  # A saved one may lack it.
+            entry.setdefault("persistence", like.new_zeros(()))
+        self.persistence = self._stacked(entries, "persistence")
         self.prior = like.new_tensor([prior(shape, constants) for shape in shapes])
+        self._counts = like.new_tensor(self._sizes)
         self.is_matrix = like.new_tensor([len(shape) > 1 for shape in shapes])
         self.is_table = like.new_tensor([entry["is_table"] for entry in entries])
         self.matrices = self._matrices()
         self.set_by_user: Tensor | None = None  # the entries edited since the last update
         self.set_by_closure: Tensor | None = None
+        self._most_momentum = constants.momentum
         self.spread_scales()
+        self.spread_renewal()
 
     def _views(self, vector: Tensor) -> list[Tensor]:
         pieces = vector.view(-1).split_with_sizes(self._sizes)
@@ -115,17 +121,23 @@ class Pack:
         if self._rows == len(self.entries):
             return torch.linalg.vector_norm(vector, power, dim=1) ** power / self._sizes[0]
         norms = torch.stack(foreach("norm", vector[0].split_with_sizes(self._sizes), power))
-        return norms**power / norms.new_tensor(self._sizes)
+        return norms**power / self._counts
+
+    def _spread(self, table: Tensor) -> Tensor:
+        """Make each row, which has a number for each parameter, fit the vectors."""
+        if self._rows == len(self.entries):
+            return table[:, :, None]
+        pieces = zip(table.T[:, :, None], self._sizes, strict=True)
+        return torch.cat([column.expand(-1, size) for column, size in pieces], 1)[:, None]
+
+    def spread_renewal(self) -> None:
+        """1 − β, which changes more often than the other scales."""
+        renewal = (1 + self.persistence).clamp_(1 - self._most_momentum, 1)
+        self.renewal = self._spread(renewal[None])[0]
 
     def spread_scales(self) -> None:
-        """Make `scales`, which has a number for each parameter, fit the vectors."""
         table = torch.stack([self.scales[name] for name in SCALES[1:]])
-        if self._rows == len(self.entries):
-            spread = table[:, :, None]
-        else:
-            pieces = zip(table.T[:, :, None], self._sizes, strict=True)
-            spread = torch.cat([column.expand(-1, size) for column, size in pieces], 1)[:, None]
-        self.size, self.shrink, self.interpolation, self.drift = spread
+        self.size, self.shrink, self.interpolation, self.drift = self._spread(table)
         self.pull = 1 / self.interpolation - self.entries[0]["is_ahead"]  # of `weights`, by c·u
 
     def hold(self, *, ahead: bool) -> None:

@@ -7,14 +7,18 @@
 
 This is Schedule-Free averaging (Defazio et al., 2024): x averages the iterates z = x + u/λ, and y lies the
 share λ of the way from x to z. Steps that are mostly noise make the weights grow as a random walk does, and
-the second term of s takes that growth back. W is what the model holds, which is x or y. The momentum M
-cancels steps that only cross a valley. A model that has no memory to spare does without it.
+the second term of s takes that growth back. W is what the model holds, which is x or y.
 
-One statistic of each tensor adapts the rest. The variance ratio ρ (Lo and MacKinlay, 1988) is the mean u²
-over what independent steps would give. It is above 1 while z drifts, and falls to 0 as z bounces about a
-minimum. With r = min(ρ, 1):
+Two statistics of each tensor adapt the rest. With r = min(ρ, 1), and a cut to ±`momentum`:
 
-    c ∝ max(ρ, 1),    λ ∝ √r,    γ ∝ r⁴.
+    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ = λ₀·√r + max(a, 0).
+
+The variance ratio ρ (Lo and MacKinlay, 1988) is the mean u² over what independent steps would give. It is
+above 1 while z drifts, and falls to 0 as z bounces about a minimum.
+
+The persistence a is a multiple of the running mean of sign(D·M), the sign correlation of successive steps.
+Below 0 they cross a valley, and the momentum cancels them. Above 0, y lags behind a gradient that persists,
+and in a game any lag feeds an oscillation. A model that has no memory to spare for M keeps a = 0.
 """
 
 import math
@@ -30,6 +34,7 @@ from torchopt2.stochastic.step_size import Rate, schedule
 
 _EPSILON = 1e-15  # ε, for a gradient of unit norm: an entry that is only round-off hardly moves
 _FEWEST = 10  # updates from which ρ is measured
+_RECENT = 0.2  # the newest sign's weight in a
 
 
 class Step(NamedTuple):
@@ -46,17 +51,18 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
     """Overwrites g, and returns the step sizes."""
     n, is_ahead, root_m = pack.entries[0]["gradients"], pack.entries[0]["is_ahead"], math.sqrt(step.m)
     direction = _direction(pack, g, constants)
+    if pack.momentum is not None and n % 2 == 0:
+        _note_persistence(pack, direction * pack.momentum, step.gate, constants)
     if is_refreshed(n):
         _adapt(pack, step.rate, constants)
     size = _step_size(pack.size, pack, step.rate._replace(scale=step.rate.scale * root_m), constants)
-    weight, new = (step.m * step.c * pack.drift).clamp_(max=1), max(1 - constants.momentum, 1 / n)
+    weight, renewal = (step.m * step.c * pack.drift).clamp_(max=1), pack.renewal
     if step.gate is not None:
-        weight, new = weight * step.gate, new * step.gate
+        weight, renewal = weight * step.gate, renewal * step.gate
 
     vectors = pack.weights, pack.lead, pack.momentum, direction
-    for w, u, M, D, t, c, lam, pull, shrink in blocks(
-        *vectors, size, weight, pack.interpolation, pack.pull, pack.shrink
-    ):
+    scales = size, weight, renewal, pack.interpolation, pack.pull, pack.shrink
+    for w, u, M, D, t, c, new, lam, pull, shrink in blocks(*vectors, *scales):
         s = D.mul_(t)
         s.addcmul_(w, s.square().mul_(shrink).clamp_(max=0.5))
         if step.decay:
@@ -85,6 +91,14 @@ def _direction(pack: Pack, g: Tensor, constants: Constants) -> Tensor:
     return g if has_gradient is None else g.mul_(has_gradient)
 
 
+def _note_persistence(pack: Pack, products: Tensor, gate: Tensor | None, constants: Constants) -> None:
+    """a, from D·M. The 1 makes each sign a magnitude."""
+    agreement = pack.mean(products.sign_().add_(1), 1) - 1
+    weight = _RECENT if gate is None else _RECENT * gate
+    pack.persistence.lerp_(constants.response * agreement, weight)
+    pack.spread_renewal()
+
+
 def average_weight(k: int, constants: Constants) -> float:
     """c."""
     return 1 / (constants.window * k + 1)
@@ -104,7 +118,8 @@ def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
     r = ratio.clamp(max=1)
     most = average_weight(1, constants) / average_weight(pack.entries[0]["step"], constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
-    scales["interpolation"].copy_((constants.interpolation * r.sqrt()).clamp_(constants.least_interpolation))
+    interpolation = constants.interpolation * r.sqrt() + pack.persistence.clamp(0, constants.momentum)
+    scales["interpolation"].copy_(interpolation.clamp_(constants.least_interpolation, 1))
     scales["shrink"].copy_(constants.shrink * (r**4 * pack.is_matrix).maximum(pack.is_table) / magnitude**2)
     pack.square.clamp_(min=_EPSILON**2)  # Subnormal numbers are slow.
 
