@@ -31,7 +31,7 @@ def number(value: float) -> str:
 
 def ratio(value: float) -> str:
     """Of two scores that may be close."""
-    return f"{value:.2f}" if math.isfinite(value) else number(value)
+    return f"{value:.2f}" if 0.01 <= value < math.inf else number(value)
 
 
 def spread(values: Sequence[float]) -> str:

@@ -50,6 +50,7 @@ def _gan(kind: str, swapped: str = r"NewtonCG(\1)", epochs: int = 12) -> Program
             r"(?s)datasets.MNIST\(.*?\n    \),": "scoring.gan_digits(),",
             r"save_image\(.*": "pass",
             r"os.makedirs\(.*": "",
+            r"\b(mnist_|data)loader\b": "dataloader",  # bgan.py uses two names for it
         },
     )
 
