@@ -126,6 +126,18 @@ def test_a_first_step_on_samples_is_undone_if_no_row_predicts_another(frequency,
     assert (optimizer.report.loss == pytest.approx(first)) == (kind == "noisy")
 
 
+def test_a_trial_on_samples_is_not_undone_over_an_edit_that_left_the_loss_alone():
+    torch.manual_seed(0)
+    x = (100 * torch.rand(4096, 4) @ torch.randn(4, 256)).cos()
+    x[:, -1] = 0
+    model = nn.Sequential(nn.Linear(256, 100), nn.ReLU(), nn.Linear(100, 1))
+    optimizer, y = NewtonCG(model.parameters()), x[:, :8].prod(1, keepdim=True)
+    optimizer.step(lambda: F.mse_loss(model(x), y))
+    model[0].weight.data[:, -1] = 0.5
+    optimizer.step(lambda: F.mse_loss(model(x), y))
+    assert optimizer.report.mode == "exact" and model[0].weight[:, -1].min() > 0.25
+
+
 @pytest.mark.parametrize("decay", [0, 0.001])
 def test_the_report_of_an_undone_trial_is_of_the_weights_that_it_went_back_to(decay):
     loop = Loop(network(), mode="auto", rows=1, weight_decay=decay)
