@@ -68,8 +68,8 @@ def test_a_rate_that_makes_steps_longer_than_the_weights_is_named_once(rates, co
     assert sum("lr=16 multiplies" in str(warning.message) for warning in recwarn) == len(recwarn) == count
 
 
-@pytest.mark.parametrize("options", [{}, {"lr": 2e-4}])
-def test_a_small_gan_trains_with_or_without_adams_rate(options):
+@pytest.mark.parametrize(("options", "share"), [({}, 0.7), ({"lr": 2e-4}, 0.7), ({"lr": 5e-5}, 1)])
+def test_a_small_gan_trains_with_or_without_adams_rate(options, share):
     """Adam's samples end about 3 from the nearest mode, and a collapsed generator's about 7."""
     torch.manual_seed(0)
     modes = torch.randn(8, 64).mul(0.5).tanh()
@@ -90,7 +90,7 @@ def test_a_small_gan_trains_with_or_without_adams_rate(options):
         fake, real = G(torch.randn(64, 16)), modes[torch.randint(8, (64,))] + 0.1 * torch.randn(64, 64)
         descend(for_G, F.softplus(-D(fake)))
         descend(for_D, F.softplus(-D(real)) + F.softplus(D(fake.detach())))
-    assert distance() < 0.7 * start
+    assert distance() < min(share * start, 4)
 
 
 def test_a_decoupled_decay_is_adamws_at_the_steps_own_rate():

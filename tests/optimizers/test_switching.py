@@ -109,16 +109,18 @@ def test_a_large_model_starts_stochastic_and_turns_exact_when_it_slows_on_fixed_
     assert (seen[0], seen[-1]) == ("noisy", "exact" if is_fixed else "noisy")
 
 
-@pytest.mark.parametrize(("frequency", "kind"), [(0.3, "exact"), (100, "noisy")])
-def test_a_first_step_on_samples_is_undone_if_no_row_predicts_another(frequency, kind):
+def fit_of_many_rows(frequency):
+    """Its last feature is zero."""
     torch.manual_seed(0)
     x = (frequency * torch.rand(4096, 4) @ torch.randn(4, 256)).cos()
+    x[:, -1] = 0
     model = nn.Sequential(nn.Linear(256, 100), nn.ReLU(), nn.Linear(100, 1))
-    optimizer, y = NewtonCG(model.parameters()), x[:, :8].prod(1, keepdim=True)
+    return model, NewtonCG(model.parameters()), lambda: F.mse_loss(model(x), x[:, :8].prod(1, keepdim=True))
 
-    def loss():
-        return F.mse_loss(model(x), y)
 
+@pytest.mark.parametrize(("frequency", "kind"), [(0.3, "exact"), (100, "noisy")])
+def test_a_first_step_on_samples_is_undone_if_no_row_predicts_another(frequency, kind):
+    _, optimizer, loss = fit_of_many_rows(frequency)
     first = optimizer.step(loss).item()
     assert optimizer.report.preconditioner == "sample"
     optimizer.step(loss)
@@ -127,14 +129,10 @@ def test_a_first_step_on_samples_is_undone_if_no_row_predicts_another(frequency,
 
 
 def test_a_trial_on_samples_is_not_undone_over_an_edit_that_left_the_loss_alone():
-    torch.manual_seed(0)
-    x = (100 * torch.rand(4096, 4) @ torch.randn(4, 256)).cos()
-    x[:, -1] = 0
-    model = nn.Sequential(nn.Linear(256, 100), nn.ReLU(), nn.Linear(100, 1))
-    optimizer, y = NewtonCG(model.parameters()), x[:, :8].prod(1, keepdim=True)
-    optimizer.step(lambda: F.mse_loss(model(x), y))
+    model, optimizer, loss = fit_of_many_rows(100)
+    optimizer.step(loss)
     model[0].weight.data[:, -1] = 0.5
-    optimizer.step(lambda: F.mse_loss(model(x), y))
+    optimizer.step(loss)
     assert optimizer.report.mode == "exact" and model[0].weight[:, -1].min() > 0.25
 
 

@@ -20,7 +20,7 @@ def before_step(
         if run.progress.is_near(point, objective.eps):
             return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
         if anchor.steps <= choice.OWN_PROBLEM and _may_go_back(run, anchor, point):
-            return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate)
+            return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
     run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
     return point, True
 
@@ -37,9 +37,9 @@ def _on_same_data(
 
 
 def _on_new_batch(
-    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool
+    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool, is_trial: bool
 ) -> tuple[Point, bool]:
-    old, is_trial = run.progress, may_evaluate and run.counts.iterations == 1
+    old = run.progress
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
     work, gain = _work(run) - anchor.first_work, anchor.gain + old.first_loss - old.loss
     seen = choice.Evidence(
