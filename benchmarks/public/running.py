@@ -41,17 +41,24 @@ def edited(source: str, edits: Edits, **values: int) -> str:
 
 class _Stopwatch:
     def __init__(self, deadline: float) -> None:
-        self.deadline, self.seconds, self.steps = deadline, 0.0, 0
-        self._start = math.nan
+        self.deadline, self._start = deadline, math.nan
+        self._ends: list[float] = []  # of the steps
 
     def before_step(self, *_: object) -> None:
-        if not self.steps:
+        if not self._ends:
             self._start = time.process_time()
         elif time.process_time() - self._start > self.deadline:
             raise Finished("time")
 
     def after_step(self, *_: object) -> None:
-        self.seconds, self.steps = time.process_time() - self._start, self.steps + 1
+        self._ends.append(time.process_time() - self._start)
+
+    def readings(self) -> dict[str, float]:
+        """The pace is in seconds a step over the second half, since the first steps cost the most."""
+        ends = [0.0, *self._ends]
+        late = ends[len(self._ends) // 2 :]
+        pace = (late[-1] - late[0]) / max(len(late) - 1, 1)
+        return {"seconds": ends[-1], "steps": len(self._ends), "pace": pace}
 
 
 def run(
@@ -85,4 +92,4 @@ def run(
             exec(compile(source, script, "exec"), names)
         torch.manual_seed(0)
         with torch.no_grad():
-            publish({"score": chosen.score(names), "seconds": watch.seconds, "steps": watch.steps})
+            publish({"score": chosen.score(names), **watch.readings()})

@@ -33,7 +33,7 @@ def _run_all(entrants: Iterable[Entrant], options: Options) -> Runs:
 
 def _pace(runs: Runs, program: str) -> float:
     """Seconds a step."""
-    paces = [run["seconds"] / run["steps"] for run in runs if run["program"] == program and "score" in run]
+    paces = [run["pace"] for run in runs if run["program"] == program and "score" in run]
     return statistics.median(paces) if paces else math.nan
 
 
