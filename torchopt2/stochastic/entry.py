@@ -27,7 +27,8 @@ VECTORS = (
     "square",  # V
 )
 SPARE = ("sum", "momentum")  # two more vectors, where there is memory to spare
-SCALES = ("caution", "size", "shrink", "interpolation", "drift")  # in the tensor "scales"
+SPREAD = ("size", "shrink", "interpolation", "drift", "renewal")  # the scales that act on each entry
+SCALES = ("caution", "persistence", *SPREAD)  # in the tensor "scales"
 SIDES = ("left", "right")
 
 
@@ -45,8 +46,7 @@ def blank(p: Tensor, longest: float, constants: Constants, *, is_small: bool) ->
     shape, vectors = as_real(p).shape, VECTORS + SPARE if is_small else VECTORS
     entry: Entry = dict.fromkeys(COUNTS, 0)
     entry |= {name: torch.zeros(shape, dtype=wide(p), device=p.device) for name in vectors}
-    entry["scales"] = like = entry["weights"].new_ones(len(SCALES))
-    entry["persistence"] = like.new_zeros(())
+    entry["scales"] = like = first_scales(entry["weights"])
     for name, (side, rank) in zip(SIDES, _bases(shape, constants), strict=True):
         if rank and side <= longest:
             parts = Basis.start(side, rank, like)._asdict()
@@ -54,9 +54,13 @@ def blank(p: Tensor, longest: float, constants: Constants, *, is_small: bool) ->
     return entry
 
 
+def first_scales(like: Tensor, caution: float = 1.0) -> Tensor:
+    return like.new_tensor([caution, 0, *len(SPREAD) * [1]])
+
+
 def forget(entry: Entry) -> None:
     """Remove what is the stochastic step's. The optimizer may keep more in an entry."""
-    ours = (*COUNTS, *VECTORS, *SPARE, "scales", "persistence")
+    ours = (*COUNTS, *VECTORS, *SPARE, "scales")
     for name in [name for name in entry if name in ours or name.startswith(SIDES)]:
         del entry[name]
 
@@ -87,7 +91,6 @@ def fault(entry: Entry, p: Tensor) -> str | None:
     shape = tuple(as_real(p).shape)
     vectors = VECTORS + SPARE if entry.keys() & SPARE or entry.get("summed") else VECTORS
     expected = dict.fromkeys(vectors, shape) | {"scales": (len(SCALES),)}
-    expected |= {"persistence": ()} if "persistence" in entry else {}
     for name, side in zip(SIDES, sides(shape), strict=True):
         if any(key.startswith(name) for key in entry):
             rank = getattr(entry.get(f"{name}_vectors"), "shape", (side,))[-1]

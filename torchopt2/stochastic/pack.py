@@ -16,7 +16,7 @@ from torchopt2.linalg.vector import as_real
 from torchopt2.stochastic.basis import Basis
 from torchopt2.stochastic.constants import Constants
 from torchopt2.stochastic.direction import Matrices
-from torchopt2.stochastic.entry import SCALES, SIDES, SPARE, VECTORS, Entry, sides, wide
+from torchopt2.stochastic.entry import SCALES, SIDES, SPARE, SPREAD, VECTORS, Entry, sides, wide
 from torchopt2.stochastic.step_size import prior
 
 CACHE = 2**17  # entries that stay in a CPU's cache from one operation to the next
@@ -61,32 +61,30 @@ class Pack:
     ) -> None:
         self.parameters, self.entries = parameters, entries
         first, shapes = parameters[0], [entry["weights"].shape for entry in entries]
-        self._shapes, self._sizes = shapes, [shape.numel() for shape in shapes]
+        self._shapes, self._lengths = shapes, [shape.numel() for shape in shapes]
         self._like = like = torch.empty(0, dtype=wide(first), device=first.device)
-        self._rows = len(entries) if len(set(self._sizes)) == 1 else 1
+        self._rows = len(entries) if len(set(self._lengths)) == 1 else 1
         self._dtype, self._is_complex = first.dtype.to_real(), first.is_complex()
 
         self.weights, self.lead, self.square = map(self._joined, VECTORS)
         self.sum, self.momentum = (self._joined(name) if name in entries[0] else None for name in SPARE)
-        self.scratch = scratch[: sum(self._sizes)].view(self._rows, -1)
+        self.scratch = scratch[: sum(self._lengths)].view(self._rows, -1)
         self._scratch_views, self._weight_views = self._views(self.scratch), self._views(self.weights)
         self.scales = dict(zip(SCALES, self._stacked(entries, "scales").T, strict=True))
-        for entry in entries:  # A saved one may lack it.
-            entry.setdefault("persistence", like.new_zeros(()))
-        self.persistence = self._stacked(entries, "persistence")
+        self._pieces = {name: self._expanded(self.scales[name]) for name in SPREAD}
         self.prior = like.new_tensor([prior(shape, constants) for shape in shapes])
-        self._counts = like.new_tensor(self._sizes)
+        self.sizes = like.new_tensor(self._lengths)
         self.is_matrix = like.new_tensor([len(shape) > 1 for shape in shapes])
+        self.is_vector = (self.is_matrix == 0) & (self.sizes > 1)
         self.is_table = like.new_tensor([entry["is_table"] for entry in entries])
         self.matrices = self._matrices()
         self.set_by_user: Tensor | None = None  # the entries edited since the last update
         self.set_by_closure: Tensor | None = None
-        self._most_momentum = constants.momentum
+        self.renewal = None if self.momentum is None else self.spread("renewal")
         self.spread_scales()
-        self.spread_renewal()
 
     def _views(self, vector: Tensor) -> list[Tensor]:
-        pieces = vector.view(-1).split_with_sizes(self._sizes)
+        pieces = vector.view(-1).split_with_sizes(self._lengths)
         return [piece.view(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
 
     def _joined(self, name: str) -> Tensor:
@@ -119,25 +117,23 @@ class Pack:
     def mean(self, vector: Tensor, power: int) -> Tensor:
         """Of |vector|^power, for each parameter."""
         if self._rows == len(self.entries):
-            return torch.linalg.vector_norm(vector, power, dim=1) ** power / self._sizes[0]
-        norms = torch.stack(foreach("norm", vector[0].split_with_sizes(self._sizes), power))
-        return norms**power / self._counts
+            norms = torch.linalg.vector_norm(vector, power, dim=1)
+        else:
+            norms = torch.stack(foreach("norm", vector.split_with_sizes(self._lengths, 1), power))
+        return (norms if power == 1 else norms**power) / self.sizes
 
-    def _spread(self, table: Tensor) -> Tensor:
-        """Make each row, which has a number for each parameter, fit the vectors."""
+    def _expanded(self, scale: Tensor) -> list[Tensor]:
         if self._rows == len(self.entries):
-            return table[:, :, None]
-        pieces = zip(table.T[:, :, None], self._sizes, strict=True)
-        return torch.cat([column.expand(-1, size) for column, size in pieces], 1)[:, None]
+            return [scale[:, None]]
+        return [number.expand(1, length) for number, length in zip(scale, self._lengths, strict=True)]
 
-    def spread_renewal(self) -> None:
-        """1 − β, which changes more often than the other scales."""
-        renewal = (1 + self.persistence).clamp_(1 - self._most_momentum, 1)
-        self.renewal = self._spread(renewal[None])[0]
+    def spread(self, name: str) -> Tensor:
+        """A copy of a scale, which has a number for each parameter, that fits the vectors."""
+        return torch.cat(self._pieces[name], 1)
 
     def spread_scales(self) -> None:
-        table = torch.stack([self.scales[name] for name in SCALES[1:]])
-        self.size, self.shrink, self.interpolation, self.drift = self._spread(table)
+        """Those that change slowly."""
+        self.size, self.shrink, self.interpolation, self.drift = map(self.spread, SPREAD[:-1])
         self.pull = 1 / self.interpolation - self.entries[0]["is_ahead"]  # of `weights`, by c·u
 
     def hold(self, *, ahead: bool) -> None:

@@ -19,6 +19,7 @@ _ADAM_STEPS = 10.0  # such an `lr` limits the step size to so many times itself
 _SPIKE = 1.08  # times the largest singular value of a random matrix, which varies by less once its sides ...
 _SIDE = 16  # ... are this long
 _POWER_ITERATIONS = 12
+_ROUND_OFF = 1e-7  # of ‖g‖². Round-off gives a vector up to 1e-8 in bfloat16, and real gradients over 1e-6
 
 
 class Rate(NamedTuple):
@@ -40,6 +41,15 @@ def schedule(k: int, constants: Constants) -> float:
 def prior(shape: Sequence[int], constants: Constants) -> float:
     """s, the magnitude that is usual for a new tensor of this shape."""
     return constants.prior / math.sqrt(sides(shape)[1])
+
+
+def for_round_off(share: Tensor) -> Tensor:
+    """√(v/(v + 10⁻⁷)), a factor on the step size of a vector that has the share v of the mean ‖g‖².
+
+    The gradient of a bias before batch norm is only round-off, which D would turn into whole steps. They cost
+    nothing in training, but the running mean cannot follow them, and `model.eval()` is ruined.
+    """
+    return (share / (share + _ROUND_OFF)).sqrt()
 
 
 def caution(weights: Sequence[Tensor], tables: Sequence[bool], constants: Constants) -> list[float]:
