@@ -12,6 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.contract.problems import closure_of, flat, normal
 from tests.contract.stand_in import StandIn
 from torchopt2 import NewtonCG
+from torchopt2.stochastic import stepper
+from torchopt2.stochastic.clipping import total_norm
 
 
 def started(device, width=8, depth=1):
@@ -27,9 +29,16 @@ def started(device, width=8, depth=1):
     return model, optimizer, closure
 
 
-@pytest.mark.parametrize(("width", "last_alike"), [(8, 3), (140, 1)])
+@pytest.mark.parametrize("width", [8, 140])
 @pytest.mark.parametrize("style", ["closure", "bare"])
-def test_an_ordinary_step_reads_nothing_back_and_matches_the_hosts(width, last_alike, style):
+def test_an_ordinary_step_reads_nothing_back_and_matches_the_hosts(width, style, monkeypatch):
+    def rounded_norm(gradients):
+        """The two differ in the last bit, which would choose among eigenvectors of equal eigenvalues."""
+        norm = total_norm(gradients)
+        return norm.float().double() if torch.is_tensor(norm) else torch.tensor(norm).float().item()
+
+    monkeypatch.setattr(stepper, "total_norm", rounded_norm)
+
     def run(device, reads=lambda: 0):
         (model, optimizer, closure), counts = started(device, width), []
         for k in range(22):
@@ -38,9 +47,7 @@ def test_an_ordinary_step_reads_nothing_back_and_matches_the_hosts(width, last_a
                 call()
             optimizer.step(call if style == "closure" else None)
             counts.append(reads())
-            if k == last_alike:  # Later, round-off has chosen among eigenvectors of equal eigenvalues.
-                early = flat(model.parameters()).cpu()
-        return early, counts
+        return flat(model.parameters()).cpu(), counts
 
     with StandIn() as log:
         x, counts = run("meta", lambda: log.reads)

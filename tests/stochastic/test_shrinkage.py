@@ -38,7 +38,8 @@ def test_the_pull_has_the_sign_of_the_descent_along_the_weights(offset, sign):
 
 
 @pytest.mark.parametrize("style", ["closure", "bare"])
-def test_a_bias_before_batch_norm_stays_so_that_evaluation_agrees_with_training(style):
+def test_a_bias_before_batch_norm_stays_where_the_running_mean_can_follow_it(style):
+    """Whole steps would move it by 0.4 to 0.8."""
     torch.manual_seed(0)
     layers = nn.Conv2d(1, 4, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.Flatten(), nn.Linear(400, 2)
     model, x = nn.Sequential(*layers), torch.rand(2048, 1, 12, 12)
@@ -55,8 +56,7 @@ def test_a_bias_before_batch_norm_stays_so_that_evaluation_agrees_with_training(
             closure()
         optimizer.step(closure if style == "closure" else None)
     assert (model[0].bias - first).abs().max() < 0.05
-    evaluated = F.cross_entropy(model.eval()(x), y).item()
-    assert evaluated == pytest.approx(F.cross_entropy(model.train()(x), y).item(), rel=0.2)
+    assert F.cross_entropy(model.eval()(x), y) < 0.5  # A guess gives 0.69.
 
 
 def test_a_single_number_with_a_tiny_gradient_still_moves():

@@ -19,7 +19,7 @@ _ADAM_STEPS = 10.0  # such an `lr` limits the step size to so many times itself
 _SPIKE = 1.08  # times the largest singular value of a random matrix, which varies by less once its sides ...
 _SIDE = 16  # ... are this long
 _POWER_ITERATIONS = 12
-_ROUND_OFF = 1e-7  # of ‖g‖². Round-off gives a vector up to 1e-8 in bfloat16, and real gradients over 1e-6
+_ROUND_OFF = 1e-7  # of ‖g‖². Round-off has given a vector up to 1e-8, in bfloat16, and real gradients 5e-6
 
 
 class Rate(NamedTuple):
