@@ -8,10 +8,6 @@ from torchopt2.stochastic.constants import CONSTANTS as C
 from torchopt2.stochastic.direction import is_refreshed
 
 
-def b(n):
-    return max(C.square_weight, C.forgetting / (n + C.forgetting - 1))
-
-
 class PlainTensor:
     def __init__(self, weights):
         self.x, self.z, self.V = weights.clone(), weights.clone(), torch.zeros_like(weights)
@@ -35,7 +31,7 @@ class PlainTensor:
             self.V = (L.T @ self.L) ** 2 @ self.V @ (self.R.T @ R) ** 2
             self.L, self.R = L, R
 
-    def adapt(self, held, schedule, c, h):
+    def adapt(self, held, schedule, c):
         self.magnitude = max(held.abs().mean().item(), self.prior)
         self.size = math.sqrt(self.magnitude * self.prior)
         if held.ndim == 1:
@@ -46,9 +42,9 @@ class PlainTensor:
         self.lam = max(
             C.interpolation * math.sqrt(r) + min(max(self.a, 0), C.momentum), C.least_interpolation
         )
-        self.shrink = C.shrink * max(h, 0) * math.sqrt(r) / 2 * self.is_matrix
+        self.shrink = C.shrink * r**4 * self.is_matrix
 
-    def step(self, gradients, share, h, lr, holds):
+    def step(self, gradients, share, lr, holds):
         m = len(gradients)
         g = sum(gradients) / math.sqrt(m)
         self.k, self.n = k, n = self.k + m, self.n + 1
@@ -56,14 +52,14 @@ class PlainTensor:
         if self.is_matrix:
             self.learn_bases(g)
             g = self.L.T @ g @ self.R
-        self.V = self.V.lerp(g**2, b(n))
+        self.V = self.V.lerp(g**2, max(C.square_weight, C.forgetting / (n + C.forgetting - 1)))
         D = g / (self.V + 1e-15).sqrt()
         if self.is_matrix:
             D = self.L @ D @ self.R.T
         if n % 2 == 0:
             self.a += 0.2 * (C.response * (D * self.M).sign().mean().item() - self.a)
         if is_refreshed(n):
-            self.adapt(getattr(self, holds), schedule, c, h)
+            self.adapt(getattr(self, holds), schedule, c)
         s = self.size * schedule * math.sqrt(m) * D
         s = s + (self.shrink * (s / self.magnitude) ** 2).clamp(max=0.5) * getattr(self, holds)
         self.M = s.lerp(self.M, min(max(-self.a, 0), C.momentum))
@@ -78,24 +74,21 @@ def dot(a, b):
 def plain_run(weights, gradients_at, steps, lr, holds):
     """What the model holds in the end, which is "x" or "y"."""
     tensors, mean = [PlainTensor(W) for W in weights], math.inf
-    waiting, m, cross, square, h = [], 1, 0.0, 0.0, 0.0
+    waiting, m, cross, square = [], 1, 0.0, 0.0
     for k in range(steps):
         gradients = gradients_at([tensor.y for tensor in tensors], k)
         norm = math.sqrt(dot(gradients, gradients))
         if k < 5:
             mean = min(mean, norm)
         else:
-            mean += b(k + 1) * (min(norm, C.clip * mean) - mean)
+            mean += C.covariance_weight * (min(norm, C.clip * mean) - mean)
         gradients = [g / max(mean, norm / C.clip) for g in gradients]
         cross += sum(dot(gradients, earlier) for earlier in waiting)
         square += len(waiting) * dot(gradients, gradients)
         waiting.append(gradients)
         if len(waiting) >= min(max(m, 1 + (k % 16 == 0)), int(math.sqrt(tensors[0].k / C.hold))):
-            slope = sum(dot(each, [getattr(tensor, holds) for tensor in tensors]) for each in waiting)
             for tensor, own in zip(tensors, zip(*waiting, strict=True), strict=True):
-                tensor.step(own, min(C.clip * norm / mean, 1), h, lr, holds)
-            if tensors[0].n % 2:
-                h += C.covariance_weight * (math.copysign(1, -slope) - h)
+                tensor.step(own, min(C.clip * norm / mean, 1), lr, holds)
             waiting = []
         if k % 64 == 0 and square:
             m = int(min(1 + C.signal * square / cross if cross > 0 else math.inf, 2 * m, 16))

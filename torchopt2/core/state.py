@@ -76,7 +76,6 @@ class Totals:
     sum_size: int = 1  # with the next two, the `Accumulation`
     sum_cross: float = 0.0
     sum_square: float = 0.0
-    outward: float = 0.0  # the pull h, from which the shrinkage follows
     expected_loss: float = math.nan  # of the next step, if its data are the same
     repeats: int = 0  # steps in a row that had the expected loss
     patience: int = 0  # repeats that are known to be no sign of fixed data

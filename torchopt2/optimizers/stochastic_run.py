@@ -22,8 +22,7 @@ from torchopt2.objective.point import read
 from torchopt2.objective.single_call import SingleCall
 from torchopt2.optimizers import choice
 from torchopt2.stochastic.accumulation import Accumulation
-from torchopt2.stochastic.clipping import RunningNorm
-from torchopt2.stochastic.scalars import Number
+from torchopt2.stochastic.clipping import Number, RunningNorm
 from torchopt2.stochastic.stepper import Gradient, Groups, State, Stepper
 
 _STALLED = 20  # steps in a row with no usable gradient
@@ -62,7 +61,6 @@ class StochasticRun:
         totals = run.totals
         self.stepper.running_norm = RunningNorm(totals.running_norm, totals.idle)
         self.stepper.accumulation = Accumulation(totals.sum_size, totals.sum_cross, totals.sum_square)
-        self.stepper.outward = totals.outward
         self._unread: _Unread | None = None
         self._has_warned = False
         self._wrapper_averages: bool | None = None  # unknown before the first closure
@@ -211,14 +209,13 @@ class StochasticRun:
         )
         loss = unread.loss.detach().sum() if torch.is_tensor(unread.loss) and is_number else unread.loss
         totals, sums = run.totals, self.stepper.accumulation
-        norm, loss, penalty, mean, idle, totals.sum_cross, totals.sum_square, totals.outward, *sizes = read(
+        norm, loss, penalty, mean, idle, totals.sum_cross, totals.sum_square, *sizes = read(
             unread.grad_norm,
             loss if is_number else math.nan,
             unread.penalty,
             *self.stepper.running_norm,
             sums.cross,
             sums.square,
-            self.stepper.outward,
             *(t.max() for t in unread.sizes),
         )
         length = max(sizes, default=run.details.step_length or 0.0)  # of the latest update

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchopt2.stochastic.clipping import Number
 from torchopt2.stochastic.constants import Constants
 from torchopt2.stochastic.pack import Pack
-from torchopt2.stochastic.scalars import Number, plus
 
 _MOST = 16  # beyond this the update's cost no longer shows
 _PAIR_EVERY = 16  # steps: so often two gradients are summed even if m is 1, to measure q
@@ -45,8 +45,8 @@ class Accumulation:
             return
         if earlier:
             flat = g.view(-1)
-            self.cross = plus(self.cross, flat.dot(pack.sum.view(-1)))
-            self.square = plus(self.square, flat.dot(flat), earlier)
+            self.cross = _plus(self.cross, flat.dot(pack.sum.view(-1)), 1)
+            self.square = _plus(self.square, flat.dot(flat), earlier)
         pack.sum.add_(g)
         if is_due:
             torch.div(pack.sum, math.sqrt(earlier + 1), out=g)
@@ -60,3 +60,9 @@ class Accumulation:
             cross, most = float(self.cross), min(2 * self.size, _MOST)
             self.size = int(min(1 + constants.signal * square / cross, most)) if cross > 0 else most
             self.cross, self.square = _KEPT * cross, _KEPT * square
+
+
+def _plus(total: Number, term: Tensor, weight: int) -> Number:
+    if term.is_cpu:
+        return total + weight * term.item()
+    return total + weight * (term.to(total.device) if isinstance(total, Tensor) else term)

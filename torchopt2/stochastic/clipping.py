@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchopt2._torch import foreach
 from torchopt2.stochastic.constants import Constants
-from torchopt2.stochastic.direction import newest_weight
-from torchopt2.stochastic.scalars import Number
+
+Number = Any  # a float on the host, where reading is free, and a tensor on any other device
 
 _FIRST = 5  # steps, of which one is taken to be ordinary
 
@@ -59,7 +59,7 @@ class RunningNorm(NamedTuple):
         if steps < _FIRST:
             new = least(old, norm)
         else:
-            new = old + newest_weight(steps + 1, constants) * (least(norm, constants.clip * old) - old)
+            new = old + constants.covariance_weight * (least(norm, constants.clip * old) - old)
         return RunningNorm(where(is_usable(norm), new, self.mean), where(is_usable(norm), 0, self.idle + 1))
 
     def divisor(self, norm: Number, constants: Constants) -> Number:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Constants:
-    """The symbols are those of the manual's page on the method, and of this folder's modules.
+    """The symbols are those of `step_size.py`, `direction.py`, `update.py` and `accumulation.py`.
 
     A mechanism is switched off by the value in brackets. The benchmarks' ablation does that.
     """
@@ -14,13 +14,13 @@ class Constants:
     step: float = 0.2  # η
     hold: float = 70  # k₀: the step from which it falls as 1/√k [inf]
     prior: float = 0.6  # a new tensor with m columns has entries of about prior/√m
-    trained: float = 1.25  # pretrained matrices share so many full steps [inf]
+    trained: float = 2.25  # pretrained matrices share so many full steps [inf]
     small: float = 0.27  # layers that start under this share of the prior take shorter steps [near 0]
 
     # The direction.
     square_weight: float = 0.01  # b in the end: Adam's 1 − β₂
     forgetting: float = 5  # f: until then b = f/(n + f − 1), and V weighs the n-th gradient as n^(f − 1) [1]
-    covariance_weight: float = 0.05  # the newest gradient's weight in the Kronecker factors, and in h
+    covariance_weight: float = 0.05  # the newest gradient's weight in the Kronecker factors, and in n̄
     clip: float = 3.0  # a gradient counts for at most so many ordinary ones [inf]
     whole: int = 130  # a side up to this length has a whole basis [0, with rank 0]
     rank: int = 32  # a longer right side follows so many eigenvectors [0]
@@ -32,7 +32,7 @@ class Constants:
     window: float = 0.2  # x averages about this share of the run [0, with both interpolations 1]
     interpolation: float = 0.3  # λ₀, which is λ in a random walk: Schedule-Free's 1 − β
     least_interpolation: float = 0.05  # λ once they only bounce about [the same as `interpolation`]
-    shrink: float = 0.8  # the most of a random walk's growth that is taken back [0]
+    shrink: float = 0.5  # γ: the weight decay that offsets a random walk's growth [0]
 
 
 CONSTANTS = Constants()

@@ -53,11 +53,6 @@ class Matrices(NamedTuple):
             rotated(right, G if left is None or halfway is transposed else halfway.mT, G)
 
 
-def newest_weight(n: int, constants: Constants) -> float:
-    """b, for the n-th gradient."""
-    return max(constants.square_weight, constants.forgetting / (n + constants.forgetting - 1))
-
-
 def is_refreshed(n: int) -> bool:
     return n in _EARLY or n % min(_EVERY * (1 + n // _EVERY**2), _RARELY) == 0
 

@@ -13,14 +13,12 @@ from torch import Tensor
 from torchopt2.linalg.vector import as_real
 from torchopt2.stochastic import entry as entries
 from torchopt2.stochastic.accumulation import Accumulation
-from torchopt2.stochastic.clipping import RunningNorm, is_usable, normalised, total_norm
+from torchopt2.stochastic.clipping import Number, RunningNorm, is_usable, normalised, total_norm
 from torchopt2.stochastic.constants import CONSTANTS, Constants
 from torchopt2.stochastic.direction import is_table
 from torchopt2.stochastic.entry import Entry
 from torchopt2.stochastic.pack import Pack
 from torchopt2.stochastic.packing import Member, Packing
-from torchopt2.stochastic.scalars import Number
-from torchopt2.stochastic.shrinkage import outward_pull, slope
 from torchopt2.stochastic.step_size import Rate, caution
 from torchopt2.stochastic.update import Step, average_weight, update
 
@@ -45,7 +43,7 @@ class Gradient(NamedTuple):
 
 
 class Stepper:
-    """Holds no group, and only what `state`, `running_norm`, `accumulation` and `outward` determine.
+    """Holds nothing that `state`, `running_norm` and `accumulation` do not determine, and no group.
 
     Args:
         check: refuses parameters that cannot be stepped, before their state is touched.
@@ -53,7 +51,6 @@ class Stepper:
 
     def __init__(self, check: Callable[[list[Tensor]], None], constants: Constants = CONSTANTS) -> None:
         self.running_norm, self.accumulation = RunningNorm(), Accumulation()
-        self.outward: Number = 0.0  # h
         self._check, self._constants = check, constants
         self._packing = Packing(constants)
         self._signature: list[Hashable] = []
@@ -121,7 +118,7 @@ class Stepper:
 
     def apply(self, gradient: Gradient, peak: float, steps: int, *, has_closure: bool) -> list[Tensor]:
         """Take in the next gradient, unless it is zero or not finite. Returns any updates' step sizes."""
-        constants, sizes, slopes = self._constants, [], []
+        constants, sizes = self._constants, []
         self.running_norm = self.running_norm.after(gradient.norm, steps, constants)
         usable, divisor = is_usable(gradient.norm), self.running_norm.divisor(gradient.norm, constants)
         for pack, options, gradients in gradient.parts if usable is not False else ():
@@ -131,16 +128,12 @@ class Stepper:
             g = normalised(pack.gather(gradients), divisor, usable)
             self.accumulation.add(pack, g, is_due=is_due)
             if is_due:
-                if pack.entries[0]["gradients"] % 2 == 0:  # The others measure the persistence.
-                    slopes.append(slope(pack, g))
                 sizes.append(self._update(pack, g, m, options, peak, gradient.norm))
             if is_due or has_closure:
                 pack.write()
         for pack, role in self._packs:
             if has_closure and (role is None or usable is False):
                 pack.write()
-        if slopes:
-            self.outward = outward_pull(self.outward, slopes, constants)
         self.accumulation.review(steps, constants)
         self._ahead = set()
         return sizes
@@ -173,8 +166,7 @@ class Stepper:
             c = (~pack.set_by_closure).to(g.dtype).mul_(c)
         pack.set_by_user = pack.set_by_closure = None
         decay = options.weight_decay if options.decoupled_weight_decay else 0.0
-        step = Step(m, Rate.of(options.lr, peak), c, decay, self.outward, gate)
-        return update(pack, g, step, self._constants)
+        return update(pack, g, Step(m, Rate.of(options.lr, peak), c, decay, gate), self._constants)
 
     def _arranged(
         self, state: State, groups: Groups, roles: list[tuple[Tensor, Any]], first_step: int = 0

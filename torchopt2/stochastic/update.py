@@ -1,4 +1,4 @@
-"""The stochastic step. With D, t and γ from `direction`, `step_size` and `shrinkage`, at y = x + u:
+"""The stochastic step. From a gradient g at y = x + u, with D from `direction` and t from `step_size`:
 
     s = t·D + γ·(t·D/|W|)²·W
     M ← β·M + (1 − β)·s
@@ -6,11 +6,12 @@
     x ← x + (c/λ)·u,    u ← (1 − c)·u,    c = 1/(window·k + 1).
 
 This is Schedule-Free averaging (Defazio et al., 2024): x averages the iterates z = x + u/λ, and y lies the
-share λ of the way from x to z. W is what the model holds, which is x or y.
+share λ of the way from x to z. Steps that are mostly noise make the weights grow as a random walk does, and
+the second term of s takes that growth back. W is what the model holds, which is x or y.
 
-Two statistics of each tensor adapt the rest. With a cut to ±`momentum`:
+Two statistics of each tensor adapt the rest. With r = min(ρ, 1), and a cut to ±`momentum`:
 
-    c ∝ max(ρ, 1),    β = max(−a, 0),    λ = λ₀·√min(ρ, 1) + max(a, 0).
+    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ = λ₀·√r + max(a, 0).
 
 The variance ratio ρ (Lo and MacKinlay, 1988) is the mean u² over what independent steps would give. It is
 above 1 while z drifts, and falls to 0 as z bounces about a minimum.
@@ -27,10 +28,8 @@ import torch
 from torch import Tensor
 
 from torchopt2.stochastic.constants import Constants
-from torchopt2.stochastic.direction import is_refreshed, newest_weight
+from torchopt2.stochastic.direction import is_refreshed
 from torchopt2.stochastic.pack import Pack, blocks, in_use
-from torchopt2.stochastic.scalars import Number
-from torchopt2.stochastic.shrinkage import shrinkage
 from torchopt2.stochastic.step_size import Rate, for_round_off, schedule
 
 _EPSILON = 1e-15  # ε, for a gradient of unit norm: an entry that is only round-off hardly moves
@@ -45,7 +44,6 @@ class Step(NamedTuple):
     rate: Rate
     c: Tensor | float  # for one gradient
     decay: float  # AdamW's
-    outward: Number  # h
     gate: Tensor | None  # 0 to leave the weights as they are, where the host does not know whether to
 
 
@@ -56,7 +54,7 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
     if pack.momentum is not None and n % 2 == 0:
         _note_persistence(pack, direction * pack.momentum, step.gate, constants)
     if is_refreshed(n):
-        _adapt(pack, step, constants)
+        _adapt(pack, step.rate, constants)
     size = _step_size(pack.size, pack, step.rate._replace(scale=step.rate.scale * root_m), constants)
     weight, renewal = (step.m * step.c * pack.drift).clamp_(max=1), pack.renewal
     if step.gate is not None:
@@ -66,7 +64,7 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
     scales = size, weight, renewal, pack.interpolation, pack.pull, pack.shrink
     for w, u, M, D, t, c, new, lam, pull, shrink in blocks(*vectors, *scales):
         s = D.mul_(t)
-        s.addcmul_(w, (s * s).mul_(shrink).clamp_(max=0.5))
+        s.addcmul_(w, s.square().mul_(shrink).clamp_(max=0.5))
         if step.decay:
             s.addcmul_(w * in_use(s, u), t, value=step.decay * root_m)
         s = s if M is None else M.lerp_(s, new)
@@ -84,7 +82,7 @@ def _direction(pack: Pack, g: Tensor, constants: Constants) -> Tensor:
     n, has_gradient = pack.entries[0]["gradients"], g.sign().abs_() if pack.matrices else None
     for matrices in pack.matrices:
         matrices.rotate(n, constants)
-    b = newest_weight(n, constants)
+    b = max(constants.square_weight, constants.forgetting / (n + constants.forgetting - 1))
     for V, G in blocks(pack.square, g):
         V.lerp_(squares := G * G, b)
         G.mul_(torch.add(V, _EPSILON, out=squares).rsqrt_())
@@ -116,19 +114,19 @@ def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Te
     return t.clamp_(max=rate.scale * rate.limit) if rate.limit < math.inf else t
 
 
-def _adapt(pack: Pack, step: Step, constants: Constants) -> None:
-    """Set the scales that change slowly."""
+def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
+    """Set the scales that change slowly. A table moves a few rows at a time, so ρ says nothing of its γ."""
     scales = pack.scales
     magnitude = pack.mean(pack.weights, 1).maximum(pack.prior)
     trust = for_round_off(pack.mean(pack.square, 1) * pack.sizes).where(pack.is_vector, 1)
     scales["size"].copy_(scales["caution"] * trust * (magnitude * pack.prior).sqrt())
-    ratio = _variance_ratio(pack, step.rate, constants)
-    root_r = ratio.clamp(max=1).sqrt()
+    ratio = _variance_ratio(pack, rate, constants)
+    r = ratio.clamp(max=1)
     most = average_weight(1, constants) / average_weight(pack.entries[0]["step"], constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
-    interpolation = constants.interpolation * root_r + _persistence(pack, constants).relu()
+    interpolation = constants.interpolation * r.sqrt() + _persistence(pack, constants).relu()
     scales["interpolation"].copy_(interpolation.clamp_(constants.least_interpolation, 1))
-    scales["shrink"].copy_(shrinkage(pack, step.outward, root_r, constants) / magnitude**2)
+    scales["shrink"].copy_(constants.shrink * (r**4 * pack.is_matrix).maximum(pack.is_table) / magnitude**2)
     pack.square.clamp_(min=_EPSILON**2)  # Subnormal numbers are slow.
 
     before = pack.interpolation

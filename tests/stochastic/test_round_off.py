@@ -1,40 +1,11 @@
-"""What keeps the weights from wandering: the shrinkage, and the factor for a gradient that is round-off."""
+"""A vector whose gradient is only round-off."""
 
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.stochastic.streams import Loop, network
 from torchopt2 import NewtonCG
-
-
-def outward_pull(optimizer):
-    return optimizer._helpers.stochastic.stepper.outward
-
-
-def test_a_regression_has_no_outward_pull():
-    loop = Loop(network()).run(300)
-    assert abs(sum(outward_pull(loop.run(20).optimizer) for _ in range(20)) / 20) < 0.25
-
-
-@pytest.mark.parametrize("style", ["run", "run_bare"])
-def test_separable_classes_pull_outward_and_are_still_learnt(style):
-    loop = Loop(network())
-    loop.y, loop.criterion = (loop.x[:, -1:] > 0).float(), F.binary_cross_entropy_with_logits
-    getattr(loop, style)(400)
-    assert outward_pull(loop.optimizer) > 0.5
-    assert ((loop.model(loop.x) > 0) == loop.y).float().mean() > 0.99
-
-
-@pytest.mark.parametrize(("offset", "sign"), [(-1.0, 1), (1.0, -1)])
-def test_the_pull_has_the_sign_of_the_descent_along_the_weights(offset, sign):
-    W = torch.ones(4, 4, requires_grad=True)
-    optimizer = NewtonCG([W], lr=0.06)
-    for _ in range(40):
-        W.grad = offset * W.detach()
-        optimizer.step()
-    assert outward_pull(optimizer) == pytest.approx(sign * (1 - 0.95**20))
 
 
 @pytest.mark.parametrize("style", ["closure", "bare"])
