@@ -15,6 +15,17 @@ from benchmarks.harness.tables import replace_block, table
 from benchmarks.peers.driving import drive
 from benchmarks.problems import workloads
 from benchmarks.problems.base import Hosted
+from benchmarks.public import running
+
+
+def test_the_pace_of_a_public_program_leaves_out_its_slow_start(monkeypatch):
+    clock = iter([100, 109, 112, 114, 116, 118])
+    monkeypatch.setattr(running.time, "process_time", lambda: next(clock))
+    stopwatch = running._Stopwatch(math.inf)
+    stopwatch.before_step()
+    for _ in range(5):
+        stopwatch.after_step()
+    assert stopwatch.readings() == {"seconds": 18, "steps": 5, "pace": 2}
 
 
 def test_only_an_optimizer_far_behind_is_spared_further_seeds():

@@ -16,6 +16,7 @@ from torch.testing import assert_close
 from tests.contract.problems import assert_identical, closure_of, normal
 from tests.stochastic.streams import Loop, network
 from torchopt2 import NewtonCG, Status
+from torchopt2.stochastic.entry import SCALES
 
 
 def test_the_average_reaches_the_least_squares_solution():
@@ -206,6 +207,20 @@ def test_a_step_out_of_the_domain_is_taken_back(start, scatter):
     for y in scatter * normal(400, 4).float():
         optimizer.step(lambda y=y: -torch.distributions.Normal(0, spread, True).log_prob(y).mean())
     assert spread.item() == pytest.approx(scatter, rel=0.3)
+
+
+def test_a_retreat_drops_the_momentum_and_halves_the_step():
+    """Steps on |w| cross its kink each time, so a < 0. The first step after a retreat is a plain one."""
+    w = torch.tensor([0.01], dtype=torch.float64, requires_grad=True)
+    optimizer, faults = NewtonCG([w], mode="noisy"), iter([math.nan])
+    for _ in range(20):
+        optimizer.step(lambda: w.abs().sum())
+    before = dict(zip(SCALES, optimizer.state[w]["scales"].tolist(), strict=True))
+    optimizer.step(lambda: w.abs().sum() * next(faults, 1))
+    after = dict(zip(SCALES, optimizer.state[w]["scales"].tolist(), strict=True))
+    assert before["persistence"] < 0 == after["persistence"]
+    assert after["size"] == before["size"] / 2
+    assert optimizer.state[w]["momentum"].abs().item() == pytest.approx(optimizer.report.step_length)
 
 
 def test_a_sine_network_trains():

@@ -27,8 +27,8 @@ VECTORS = (
     "square",  # V
 )
 SPARE = ("sum", "momentum")  # two more vectors, where there is memory to spare
-SPREAD = ("size", "shrink", "interpolation", "drift", "renewal")  # the scales that act on each entry
-SCALES = ("caution", "persistence", *SPREAD)  # in the tensor "scales"
+SLOW = ("size", "shrink", "interpolation", "drift")  # scales that are set when the bases are refreshed
+SCALES = ("caution", "persistence", *SLOW)  # in the tensor "scales"
 SIDES = ("left", "right")
 
 
@@ -55,7 +55,7 @@ def blank(p: Tensor, longest: float, constants: Constants, *, is_small: bool) ->
 
 
 def first_scales(like: Tensor, caution: float = 1.0) -> Tensor:
-    return like.new_tensor([caution, 0, *len(SPREAD) * [1]])
+    return like.new_tensor([caution, 0, *len(SLOW) * [1]])
 
 
 def forget(entry: Entry) -> None:

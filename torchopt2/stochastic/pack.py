@@ -16,7 +16,7 @@ from torchopt2.linalg.vector import as_real
 from torchopt2.stochastic.basis import Basis
 from torchopt2.stochastic.constants import Constants
 from torchopt2.stochastic.direction import Matrices
-from torchopt2.stochastic.entry import SCALES, SIDES, SPARE, SPREAD, VECTORS, Entry, sides, wide
+from torchopt2.stochastic.entry import SCALES, SIDES, SLOW, SPARE, VECTORS, Entry, sides, wide
 from torchopt2.stochastic.step_size import prior
 
 CACHE = 2**17  # entries that stay in a CPU's cache from one operation to the next
@@ -71,16 +71,17 @@ class Pack:
         self.scratch = scratch[: sum(self._lengths)].view(self._rows, -1)
         self._scratch_views, self._weight_views = self._views(self.scratch), self._views(self.weights)
         self.scales = dict(zip(SCALES, self._stacked(entries, "scales").T, strict=True))
-        self._pieces = {name: self._expanded(self.scales[name]) for name in SPREAD}
+        self._pieces = {name: self._expanded(self.scales[name]) for name in SCALES}
         self.prior = like.new_tensor([prior(shape, constants) for shape in shapes])
         self.sizes = like.new_tensor(self._lengths)
         self.is_matrix = like.new_tensor([len(shape) > 1 for shape in shapes])
         self.is_vector = (self.is_matrix == 0) & (self.sizes > 1)
+        self.has_vectors = any(len(shape) == 1 for shape in shapes)
         self.is_table = like.new_tensor([entry["is_table"] for entry in entries])
         self.matrices = self._matrices()
         self.set_by_user: Tensor | None = None  # the entries edited since the last update
         self.set_by_closure: Tensor | None = None
-        self.renewal = None if self.momentum is None else self.spread("renewal")
+        self._most_momentum = constants.momentum
         self.spread_scales()
 
     def _views(self, vector: Tensor) -> list[Tensor]:
@@ -114,27 +115,30 @@ class Pack:
         names = [name for part in Basis._fields if (name := f"{side}_{part}") in entries[0]]
         return Basis(*(self._stacked(entries, name) for name in names)) if names else None
 
-    def mean(self, vector: Tensor, power: int) -> Tensor:
-        """Of |vector|^power, for each parameter."""
+    def norms(self, vector: Tensor, order: int) -> Tensor:
+        """One for each parameter."""
         if self._rows == len(self.entries):
-            norms = torch.linalg.vector_norm(vector, power, dim=1)
-        else:
-            norms = torch.stack(foreach("norm", vector.split_with_sizes(self._lengths, 1), power))
-        return (norms if power == 1 else norms**power) / self.sizes
+            norms: Tensor = torch.linalg.vector_norm(vector, order, dim=1)
+            return norms
+        return torch.stack(foreach("norm", vector.split_with_sizes(self._lengths, 1), order))
 
     def _expanded(self, scale: Tensor) -> list[Tensor]:
         if self._rows == len(self.entries):
             return [scale[:, None]]
         return [number.expand(1, length) for number, length in zip(scale, self._lengths, strict=True)]
 
-    def spread(self, name: str) -> Tensor:
+    def _spread(self, name: str) -> Tensor:
         """A copy of a scale, which has a number for each parameter, that fits the vectors."""
         return torch.cat(self._pieces[name], 1)
 
     def spread_scales(self) -> None:
-        """Those that change slowly."""
-        self.size, self.shrink, self.interpolation, self.drift = map(self.spread, SPREAD[:-1])
+        self.size, self.shrink, self.interpolation, self.drift = map(self._spread, SLOW)
         self.pull = 1 / self.interpolation - self.entries[0]["is_ahead"]  # of `weights`, by c·u
+        self.spread_persistence()
+
+    def spread_persistence(self) -> None:
+        """As 1 − β."""
+        self.renewal = self._spread("persistence").add_(1).clamp_(1 - self._most_momentum, 1)
 
     def hold(self, *, ahead: bool) -> None:
         """Make `weights` y if `ahead`, and else x."""

@@ -58,7 +58,7 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
     size = _step_size(pack.size, pack, step.rate._replace(scale=step.rate.scale * root_m), constants)
     weight, renewal = (step.m * step.c * pack.drift).clamp_(max=1), pack.renewal
     if step.gate is not None:
-        weight, renewal = weight * step.gate, None if renewal is None else renewal * step.gate
+        weight, renewal = weight * step.gate, renewal * step.gate
 
     vectors = pack.weights, pack.lead, pack.momentum, direction
     scales = size, weight, renewal, pack.interpolation, pack.pull, pack.shrink
@@ -92,16 +92,11 @@ def _direction(pack: Pack, g: Tensor, constants: Constants) -> Tensor:
 
 
 def _note_persistence(pack: Pack, products: Tensor, gate: Tensor | None, constants: Constants) -> None:
-    """a and 1 − β, from D·M. The 1 makes each sign a magnitude."""
-    agreement = pack.mean(products.sign_().add_(1), 1).sub_(1)
+    """a, from D·M. The 1 makes each sign a magnitude."""
+    agreement = pack.norms(products.sign_().add_(1), 1).div_(pack.sizes).sub_(1)
     weight = _RECENT if gate is None else _RECENT * gate
     pack.scales["persistence"].lerp_(agreement.mul_(constants.response), weight)
-    torch.clamp(_persistence(pack, constants).add_(1), max=1, out=pack.scales["renewal"])
-    pack.renewal = pack.spread("renewal")
-
-
-def _persistence(pack: Pack, constants: Constants) -> Tensor:
-    return pack.scales["persistence"].clamp(-constants.momentum, constants.momentum)
+    pack.spread_persistence()
 
 
 def average_weight(k: int, constants: Constants) -> float:
@@ -117,14 +112,15 @@ def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Te
 def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
     """Set the scales that change slowly. A table moves a few rows at a time, so ρ says nothing of its γ."""
     scales = pack.scales
-    magnitude = pack.mean(pack.weights, 1).maximum(pack.prior)
-    trust = for_round_off(pack.mean(pack.square, 1) * pack.sizes).where(pack.is_vector, 1)
-    scales["size"].copy_(scales["caution"] * trust * (magnitude * pack.prior).sqrt())
+    magnitude = (pack.norms(pack.weights, 1) / pack.sizes).maximum(pack.prior)
+    scales["size"].copy_(scales["caution"] * (magnitude * pack.prior).sqrt())
+    if pack.has_vectors:
+        scales["size"].mul_(for_round_off(pack.norms(pack.square, 1)).where(pack.is_vector, 1))
     ratio = _variance_ratio(pack, rate, constants)
     r = ratio.clamp(max=1)
     most = average_weight(1, constants) / average_weight(pack.entries[0]["step"], constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
-    interpolation = constants.interpolation * r.sqrt() + _persistence(pack, constants).relu()
+    interpolation = constants.interpolation * r.sqrt() + scales["persistence"].clamp(0, constants.momentum)
     scales["interpolation"].copy_(interpolation.clamp_(constants.least_interpolation, 1))
     scales["shrink"].copy_(constants.shrink * (r**4 * pack.is_matrix).maximum(pack.is_table) / magnitude**2)
     pack.square.clamp_(min=_EPSILON**2)  # Subnormal numbers are slow.
@@ -145,4 +141,4 @@ def _variance_ratio(pack: Pack, rate: Rate, constants: Constants) -> Tensor:
     walk = (pack.scales["interpolation"] * t).square() / (
         2 * average_weight(pack.entries[0]["step"], constants)
     )
-    return (pack.mean(pack.lead, 2) / walk).nan_to_num_(1, 1)
+    return (pack.norms(pack.lead, 2).square() / pack.sizes / walk).nan_to_num_(1, 1)
