@@ -223,6 +223,22 @@ def test_a_retreat_drops_the_momentum_and_halves_the_step():
     assert optimizer.state[w]["momentum"].abs().item() == pytest.approx(optimizer.report.step_length)
 
 
+@pytest.mark.parametrize("growth", [1, 4, 100])
+def test_tiny_first_weights_lower_the_prior_so_that_steps_grow_with_the_weights(growth):
+    """Layers that start at a twentieth of the prior halve that, and t = 0.2·√(|W|·s)."""
+    usual = 0.6 / math.sqrt(16)
+    layers = [(usual / 20 * normal(16, 16, seed=seed).sign()).requires_grad_() for seed in range(3)]
+    optimizer = NewtonCG(layers, lr=0.1)
+    for step in range(2):
+        with torch.no_grad():
+            layers[0].copy_(layers[0].sign() * usual / 20 * growth**step)
+        for W in layers:
+            W.grad = normal(16, 16, seed=step + 3)
+        optimizer.step()
+    expected = 0.1 * 0.2 * math.sqrt(growth * usual / 20 * usual / 40)
+    assert optimizer.report.step_length == pytest.approx(expected, rel=0.01)
+
+
 def test_a_sine_network_trains():
     """Its tiny weights are multiplied by 30, and so are the steps."""
     torch.manual_seed(0)

@@ -1,10 +1,10 @@
 """Gradients that are mostly noise are summed, and m of them share the cost of one update:
 
-    g = (g₁ + … + gₘ)/√m,    t ← √m·t,    c ← m·c,    m = min(1 + κ/q, √(k/k₀), 16).
+    g = (g₁ + … + gₘ)/√m,    t ← √m·t,    c ← m·c,    m = min(1 + σ/q, √(k/k₀), 16).
 
 This is the square-root rule (Malladi et al., 2022), under which the iterates follow the same diffusion while
 noise dominates the sum. q = ⟨gᵢ, gⱼ⟩/‖gⱼ‖² is the correlation of two gradients at one point, so 1/q is about
-the gradient noise scale (McCandlish et al., 2018) in batches, and κ bounds the signal's share of the sum.
+the gradient noise scale (McCandlish et al., 2018) in batches, and σ bounds the signal's share of the sum.
 """
 
 import math

@@ -15,7 +15,7 @@ class Constants:
     hold: float = 70  # k₀: the step from which it falls as 1/√k [inf]
     prior: float = 0.6  # a new tensor with m columns has entries of about prior/√m
     trained: float = 2.25  # pretrained matrices share so many full steps [inf]
-    small: float = 0.27  # layers that start under this share of the prior take shorter steps [near 0]
+    small: float = 0.27  # layers that start under this share of the prior lower it [near 0]
 
     # The direction.
     square_weight: float = 0.01  # b in the end: Adam's 1 − β₂
@@ -24,7 +24,7 @@ class Constants:
     clip: float = 3.0  # a gradient counts for at most so many ordinary ones [inf]
     whole: int = 130  # a side up to this length has a whole basis [0, with rank 0]
     rank: int = 32  # a longer right side follows so many eigenvectors [0]
-    signal: float = 0.12  # κ: gradients are summed while the signal is at most this share of the sum [0]
+    signal: float = 0.12  # σ: gradients are summed while the signal is at most this share of the sum [0]
 
     # The momentum and the average.
     response: float = 3.0  # a over the mean of sign(D·M) [0]

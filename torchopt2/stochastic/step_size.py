@@ -1,6 +1,6 @@
 """The step size of a tensor W with m columns (a vector is a row), at its k-th step:
 
-t = η · min(1, √(k₀/k)) · √(|W|·s),    s = prior/√m,    |W| = max(mean magnitude of W, s).
+t = η · min(1, √(k₀/k)) · √(|W|·s),    s = κ·prior/√m,    |W| = max(mean magnitude of W, s).
 """
 
 import math
@@ -39,7 +39,7 @@ def schedule(k: int, constants: Constants) -> float:
 
 
 def prior(shape: Sequence[int], constants: Constants) -> float:
-    """s, the magnitude that is usual for a new tensor of this shape."""
+    """The magnitude that is usual for a new tensor of this shape."""
     return constants.prior / math.sqrt(sides(shape)[1])
 
 
@@ -53,14 +53,16 @@ def for_round_off(share: Tensor) -> Tensor:
 
 
 def caution(weights: Sequence[Tensor], tables: Sequence[bool], constants: Constants) -> list[float]:
-    """A factor on each tensor's step size, for what the first weights say of the model.
+    """κ, a factor on each tensor's prior, for what the first weights say of the model.
+
+    A tensor's steps are about √κ times as long, and still grow with its weights.
 
     A pretrained model's N trained matrices share the step that a few may take, and so do its vectors. New
     matrices, such as a head or an adapter, keep theirs.
     """
     wide = [W.ndim > 1 and min(W.flatten(1).shape) >= _SIDE for W in weights]
     trained = [is_wide and _is_trained(W.flatten(1)) for W, is_wide in zip(weights, wide, strict=True)]
-    share = min(constants.trained / max(sum(trained), 1), 1)
+    share = min(constants.trained / max(sum(trained), 1), 1) ** 2
     layers = [
         W for W, is_wide, is_table in zip(weights, wide, tables, strict=True) if is_wide and not is_table
     ]
@@ -71,7 +73,7 @@ def caution(weights: Sequence[Tensor], tables: Sequence[bool], constants: Consta
 
 
 def _for_hidden_gain(layers: Sequence[Tensor], constants: Constants) -> float:
-    """(q/small)³, between q/2 and 1, where q is the median of the layers' mean magnitudes over s.
+    """(q/small)³, between q/2 and 1, where q is the median of the layers' mean magnitudes over their priors.
 
     A stack of layers with tiny weights passes a signal only if the model multiplies them, as a sine network
     does by 30. It then multiplies the steps too.

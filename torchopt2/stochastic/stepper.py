@@ -91,8 +91,8 @@ class Stepper:
                 if vector is not None:
                     vector.zero_()
             pack.scales["persistence"].zero_()
-            for name in ("caution", "size"):
-                pack.scales[name].mul_(0.5)
+            pack.scales["caution"].mul_(0.25)
+            pack.scales["size"].mul_(0.5)
             pack.spread_scales()
 
     def gradient(self, state: State, groups: Groups, *, has_closure: bool, first_step: int = 0) -> Gradient:

@@ -112,8 +112,9 @@ def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Te
 def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
     """Set the scales that change slowly. A table moves a few rows at a time, so ρ says nothing of its γ."""
     scales = pack.scales
-    magnitude = (pack.norms(pack.weights, 1) / pack.sizes).maximum(pack.prior)
-    scales["size"].copy_(scales["caution"] * (magnitude * pack.prior).sqrt())
+    prior = scales["caution"] * pack.prior
+    magnitude = (pack.norms(pack.weights, 1) / pack.sizes).maximum(prior)
+    scales["size"].copy_((magnitude * prior).sqrt())
     if pack.has_vectors:
         scales["size"].mul_(for_round_off(pack.norms(pack.square, 1)).where(pack.is_vector, 1))
     ratio = _variance_ratio(pack, rate, constants)
