@@ -37,6 +37,17 @@ def shifted_digits(seed: int = 0) -> Task:
     return Task(model, loss, *split(1000, F.avg_pool2d(images, 2), labels), 64, SECONDS)
 
 
+def normalised_digits(seed: int = 0) -> Task:
+    """Convolutions that keep their biases before batch norm. Only the ablation runs it."""
+    torch.manual_seed(seed)
+    model = nn.Sequential(
+        *(nn.Conv2d(1, 8, 3, 2, 1), nn.BatchNorm2d(8), nn.SiLU()),
+        *(nn.Conv2d(8, 16, 3, 2, 1), nn.BatchNorm2d(16), nn.SiLU()),
+        *(nn.Flatten(), nn.Linear(784, 10)),
+    )
+    return Task(model, lambda b: F.cross_entropy(model(b[0]), b[1]), *split(1000, *mnist()), 64, SECONDS)
+
+
 def gated_text(seed: int = 0) -> Task:
     """A GRU predicts the next character."""
     torch.manual_seed(seed)

@@ -15,12 +15,15 @@ from benchmarks.harness.isolation import Job, Publish, run_isolated
 from benchmarks.harness.options import Options, Results, selected
 from benchmarks.harness.tables import table
 from benchmarks.problems.catalogue import BUILDERS
+from benchmarks.problems.unseen_loops import normalised_digits
 from torchopt2 import NewtonCG
 from torchopt2.stochastic import stepper, update
 from torchopt2.stochastic.constants import CONSTANTS
 
 STEPS = {"shifted_digits": 600, "gated_text": 400, "flow": 400, "heavy_tails": 3000, "two_towers": 600}
 STEPS |= {"links": 2500, "bandit": 1500, "sound": 600, "two_layers": 50, "operator": 400}
+STEPS |= {"normalised_digits": 400}
+TASKS = BUILDERS | {"normalised_digits": normalised_digits}
 SCORINGS = 5  # evenly spaced; the lowest counts
 
 WHOLE = "nothing"
@@ -28,9 +31,11 @@ VARIANTS: dict[str, dict[str, float]] = {
     WHOLE: {},
     "the bases": {"whole": 0, "rank": 0},
     "the average": {"window": 0, "interpolation": 1, "least_interpolation": 1},
+    "the interpolation, so y = z": {"interpolation": 1, "least_interpolation": 1},
     "the fall as 1/√k": {"hold": math.inf},
     "the early forgetting": {"forgetting": 1},
     "the persistence": {"response": 0},
+    "the persistence's running mean": {},
     "the sums": {"signal": 0},
     "the variance ratio": {},
     "the shrinkage": {"shrink": 0},
@@ -38,15 +43,18 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the rule for tables": {},
     "the rule for trained matrices": {"trained": math.inf},
     "the rule for tiny weights": {"small": 1e-9},
+    "the rule for round-off": {},
 }
 PATCHES = {
     "the variance ratio": mock.patch.object(update, "_FEWEST", math.inf),
     "the rule for tables": mock.patch.object(stepper, "is_table", lambda _: False),
+    "the persistence's running mean": mock.patch.object(update, "_RECENT", 1),
+    "the rule for round-off": mock.patch.object(update, "for_round_off", torch.ones_like),
 }
 
 
 def _train(publish: Publish, workload: str, without: str, seed: int, steps: int) -> None:
-    task, losses, seconds = BUILDERS[workload](seed), [], 0.0
+    task, losses, seconds = TASKS[workload](seed), [], 0.0
     method = stepper.Stepper(lambda _: None, replace(CONSTANTS, **VARIANTS[without]))
     state, groups = defaultdict(dict), NewtonCG(task.parameters()).param_groups
     with PATCHES.get(without, nullcontext()):
