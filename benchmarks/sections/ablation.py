@@ -17,7 +17,7 @@ from benchmarks.harness.tables import table
 from benchmarks.problems.catalogue import BUILDERS
 from benchmarks.problems.unseen_loops import normalised_digits
 from torchopt2 import NewtonCG
-from torchopt2.stochastic import stepper, update
+from torchopt2.stochastic import step_size, stepper, update
 from torchopt2.stochastic.constants import CONSTANTS
 
 STEPS = {"shifted_digits": 600, "gated_text": 400, "flow": 400, "heavy_tails": 3000, "two_towers": 600}
@@ -43,12 +43,14 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the rule for tables": {},
     "the rule for trained matrices": {"trained": math.inf},
     "the rule for tiny weights": {"small": 1e-9},
+    "the rule for gains": {},
     "the rule for round-off": {},
 }
 PATCHES = {
     "the variance ratio": mock.patch.object(update, "_FEWEST", math.inf),
     "the rule for tables": mock.patch.object(stepper, "is_table", lambda _: False),
     "the persistence's running mean": mock.patch.object(update, "_RECENT", 1),
+    "the rule for gains": mock.patch.object(step_size, "_for_gains", lambda _: 1.0),
     "the rule for round-off": mock.patch.object(update, "for_round_off", torch.ones_like),
 }
 

@@ -239,6 +239,17 @@ def test_tiny_first_weights_lower_the_prior_so_that_steps_grow_with_the_weights(
     assert optimizer.report.step_length == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("start", "has_matrix", "caution"), [(1.0, True, 1 / 16), (1.0, False, 1), (-1.0, True, 1)]
+)
+def test_the_gains_of_a_network_take_shorter_steps(start, has_matrix, caution):
+    gains, W = torch.full((16,), start, requires_grad=True), torch.zeros(4, 400, requires_grad=True)
+    optimizer = NewtonCG([gains, W][: 1 + has_matrix])
+    gains.grad, W.grad = torch.ones_like(gains), torch.ones_like(W)
+    optimizer.step()
+    assert optimizer.report.step_length == pytest.approx(0.2 * math.sqrt(caution * 0.6 / 4), rel=1e-3)
+
+
 def test_a_sine_network_trains():
     """Its tiny weights are multiplied by 30, and so are the steps."""
     torch.manual_seed(0)

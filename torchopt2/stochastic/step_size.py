@@ -67,9 +67,16 @@ def caution(weights: Sequence[Tensor], tables: Sequence[bool], constants: Consta
         W for W, is_wide, is_table in zip(weights, wide, tables, strict=True) if is_wide and not is_table
     ]
     most = _for_hidden_gain(layers, constants)
+    is_network = any(W.ndim > 1 for W in weights)
     return [
-        min(share if known or W.ndim < 2 else 1.0, most) for W, known in zip(weights, trained, strict=True)
+        min(share if known or W.ndim < 2 else 1.0, most, _for_gains(W) if is_network else 1.0)
+        for W, known in zip(weights, trained, strict=True)
     ]
+
+
+def _for_gains(W: Tensor) -> float:
+    """1/n for a vector of n ones, which are a normalisation's gains. Each scales a whole unit."""
+    return 1 / len(W) if W.ndim == 1 and bool((W == 1).all()) else 1.0
 
 
 def _for_hidden_gain(layers: Sequence[Tensor], constants: Constants) -> float:
