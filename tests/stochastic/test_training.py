@@ -250,6 +250,17 @@ def test_the_gains_of_a_network_take_shorter_steps(start, has_matrix, caution):
     assert optimizer.report.step_length == pytest.approx(0.2 * math.sqrt(caution * 0.6 / 4), rel=1e-3)
 
 
+def test_a_prior_whose_square_underflows_leaves_the_state_finite():
+    parameters = [(1e-25 * normal(16, 16, seed=seed)).float().requires_grad_() for seed in range(2)]
+    parameters.append(torch.zeros(16, requires_grad=True))
+    optimizer = NewtonCG(parameters)
+    for _ in range(3):
+        for p in parameters:
+            p.grad = torch.ones_like(p)
+        optimizer.step()
+    assert all(p.isfinite().all() and optimizer.state[p]["scales"].isfinite().all() for p in parameters)
+
+
 def test_a_sine_network_trains():
     """Its tiny weights are multiplied by 30, and so are the steps."""
     torch.manual_seed(0)

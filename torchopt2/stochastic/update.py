@@ -112,7 +112,7 @@ def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Te
 def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
     """Set the scales that change slowly. A table moves a few rows at a time, so ρ says nothing of its γ."""
     scales = pack.scales
-    prior = scales["caution"] * pack.prior
+    prior = (scales["caution"] * pack.prior).clamp_(min=_EPSILON)  # Its square must not underflow.
     magnitude = (pack.norms(pack.weights, 1) / pack.sizes).maximum(prior)
     scales["size"].copy_((magnitude * prior).sqrt())
     if pack.has_vectors:
