@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from tests.contract.problems import Regression, closure_of, normal
 from tests.stochastic.streams import Loop, network
 from torchopt2 import NewtonCG, solve
+from torchopt2.optimizers.advice import Advice
 
 
 def modes(loop, steps, loss=None):
@@ -153,6 +154,16 @@ def test_exact_steps_that_fit_each_samples_noise_say_so_once(rows, warnings, rec
     loop.rows, loop.y = rows, loop.y + normal(2048, 1, seed=5).float()
     loop.run(12)
     assert sum("fitting each sample's noise" in str(warning.message) for warning in recwarn) == warnings
+
+
+@pytest.mark.parametrize(
+    ("fresh", "fitted", "warnings"), [(20, 1e-9, 1), (20, 0.5, 1), (20, 15, 0), (0.2, 0, 0)]
+)
+def test_overfitting_is_a_fresh_loss_far_above_both_the_fitted_and_the_best(fresh, fitted, warnings, recwarn):
+    advice = Advice()
+    for losses in [(0.1, 0.07), *8 * [(fresh, fitted)]]:
+        advice.on_new_batch(*losses)
+    assert len(recwarn) == warnings
 
 
 def test_a_loss_that_has_risen_for_long_says_so_once():

@@ -36,7 +36,7 @@ class Advice:
     def on_new_batch(self, fresh: float, fitted: float) -> None:
         """From the loss on a new batch, and the one that exact steps left on the last."""
         least = self._least_fresh = min(self._least_fresh, fresh)
-        is_overfitted = fitted < least < fresh - _FAR * abs(least)
+        is_overfitted = fresh > (low := max(least, fitted)) + _FAR * abs(low)
         self._overfitted = self._overfitted + 1 if is_overfitted else max(self._overfitted - 1, 0)
         if self._overfitted >= _STREAK:
             self._give(
