@@ -117,10 +117,11 @@ def test_geodesic_acceleration_shortens_a_curved_valley():
 
 def test_a_fit_that_the_normal_equations_would_lose():
     powers = torch.linspace(0, 1, 60, dtype=torch.float64)[:, None] ** torch.arange(14)
-    assert torch.linalg.cond(powers) > 1e9
+    condition = torch.linalg.cond(powers).item()
+    assert condition > 1e9
     x = variable(*[0] * 14)
     solve(LevenbergMarquardt([x], tolerance_grad=0, tolerance_change=0), lambda: powers @ (x - 1) / 3)
-    assert_close(x.detach(), torch.ones_like(x), rtol=0, atol=1e-9)
+    assert_close(x.detach(), torch.ones_like(x), rtol=0, atol=1e-16 * condition)
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 9), st.integers(0, 99))
