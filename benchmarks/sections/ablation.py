@@ -30,12 +30,13 @@ WHOLE = "nothing"
 VARIANTS: dict[str, dict[str, float]] = {
     WHOLE: {},
     "the bases": {"whole": 0, "rank": 0},
-    "the average": {"window": 0, "interpolation": 1, "least_interpolation": 1},
+    "the average": {"interpolation": 1, "least_interpolation": 1},
     "the interpolation, so y = z": {"interpolation": 1, "least_interpolation": 1},
     "the fall as 1/√k": {"hold": math.inf},
-    "the early forgetting": {"forgetting": 1},
+    "the brake": {"bounce": math.inf},
+    "the early forgetting": {},
     "the persistence": {"response": 0},
-    "the persistence's running mean": {},
+    "the running means of a and λ": {},
     "the sums": {"signal": 0},
     "the variance ratio": {},
     "the shrinkage": {"shrink": 0},
@@ -47,9 +48,15 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the rule for round-off": {},
 }
 PATCHES = {
-    "the variance ratio": mock.patch.object(update, "_FEWEST", math.inf),
+    "the variance ratio": mock.patch.object(
+        update, "_variance_ratio", lambda p, *_: torch.ones_like(p.prior)
+    ),
+    "the average": mock.patch.object(stepper, "average_weight", lambda *_: 1.0),
+    "the early forgetting": mock.patch.object(
+        update, "square_weight", lambda n, c: max(1 / n, c.square_weight)
+    ),
     "the rule for tables": mock.patch.object(stepper, "is_table", lambda _: False),
-    "the persistence's running mean": mock.patch.object(update, "_RECENT", 1),
+    "the running means of a and λ": mock.patch.object(update, "_RECENT", 1),
     "the rule for gains": mock.patch.object(step_size, "_for_gains", lambda _: 1.0),
     "the rule for round-off": mock.patch.object(update, "for_round_off", torch.ones_like),
 }

@@ -11,8 +11,8 @@ from torchopt2.stochastic.direction import is_refreshed
 class PlainTensor:
     def __init__(self, weights):
         self.x, self.z, self.V = weights.clone(), weights.clone(), torch.zeros_like(weights)
-        self.is_matrix, self.k, self.n, self.lam, self.M = weights.ndim == 2, 0, 0, 1.0, 0 * weights
-        self.a = 0.0
+        self.is_matrix, self.k, self.n, self.M = weights.ndim == 2, 0, 0, 0 * weights
+        self.a, self.h, self.lam = 0.0, 1.0, C.interpolation
         self.prior = C.prior / math.sqrt(weights.shape[1] if self.is_matrix else weights.numel())
         if self.is_matrix:
             self.L, self.R = (torch.eye(side, dtype=weights.dtype) for side in weights.shape)
@@ -33,15 +33,15 @@ class PlainTensor:
 
     def adapt(self, held, schedule, c):
         self.magnitude = max(held.abs().mean().item(), self.prior)
-        self.size = math.sqrt(self.magnitude * self.prior)
+        self.h = 1 if self.a > C.bounce else min(max(self.h * math.exp(self.a + C.bounce), 1e-6), 1)
+        self.size = self.h * math.sqrt(self.magnitude * self.prior)
         if held.ndim == 1:
             self.size *= math.sqrt((v := self.V.sum().item()) / (v + 1e-7))
         walk = (self.size * schedule) ** 2 / (2 * c)
         ratio = (self.z - self.x).square().mean().item() / walk if self.n >= 10 else 1.0
         r, self.drift = min(ratio, 1), min(max(ratio, 1), 1 / (C.window + 1) / c)
-        self.lam = max(
-            C.interpolation * math.sqrt(r) + min(max(self.a, 0), C.momentum), C.least_interpolation
-        )
+        lam = max(C.interpolation * math.sqrt(r) + min(max(self.a, 0), C.momentum), C.least_interpolation)
+        self.lam += 0.2 * (lam - self.lam)
         self.shrink = C.shrink * r**4 * self.is_matrix
 
     def step(self, gradients, share, lr, holds):
@@ -52,13 +52,13 @@ class PlainTensor:
         if self.is_matrix:
             self.learn_bases(g)
             g = self.L.T @ g @ self.R
-        self.V = self.V.lerp(g**2, max(C.square_weight, C.forgetting / (n + C.forgetting - 1)))
+        self.V = self.V.lerp(g**2, max(C.square_weight, 5 / (n + 4)))
         D = g / (self.V + 1e-15).sqrt()
         if self.is_matrix:
             D = self.L @ D @ self.R.T
         if n % 2 == 0:
             self.a += 0.2 * (C.response * (D * self.M).sign().mean().item() - self.a)
-        if is_refreshed(n):
+        if is_refreshed(n) or n % 10 == 0:
             self.adapt(getattr(self, holds), schedule, c)
         s = self.size * schedule * math.sqrt(m) * D
         s = s + (self.shrink * (s / self.magnitude) ** 2).clamp(max=0.5) * getattr(self, holds)

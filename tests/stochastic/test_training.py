@@ -210,13 +210,13 @@ def test_a_step_out_of_the_domain_is_taken_back(start, scatter):
 
 
 def test_a_retreat_drops_the_momentum_and_halves_the_step():
-    """Steps on |w| cross its kink each time, so a < 0. The first step after a retreat is a plain one."""
+    """The gradient's sign alternates, so a < 0. The first step after a retreat is a plain one."""
     w = torch.tensor([0.01], dtype=torch.float64, requires_grad=True)
     optimizer, faults = NewtonCG([w], mode="noisy"), iter([math.nan])
-    for _ in range(20):
-        optimizer.step(lambda: w.abs().sum())
+    for sign in 10 * [1, -1]:
+        optimizer.step(lambda sign=sign: sign * w.sum())
     before = dict(zip(SCALES, optimizer.state[w]["scales"].tolist(), strict=True))
-    optimizer.step(lambda: w.abs().sum() * next(faults, 1))
+    optimizer.step(lambda: w.sum() * next(faults, 1))
     after = dict(zip(SCALES, optimizer.state[w]["scales"].tolist(), strict=True))
     assert before["persistence"] < 0 == after["persistence"]
     assert after["size"] == before["size"] / 2

@@ -27,8 +27,8 @@ VECTORS = (
     "square",  # V
 )
 SPARE = ("sum", "momentum")  # two more vectors, where there is memory to spare
-SLOW = ("size", "shrink", "interpolation", "drift")  # scales that are set when the bases are refreshed
-SCALES = ("caution", "persistence", *SLOW)  # in the tensor "scales"
+SLOW = ("size", "shrink", "interpolation", "drift")  # scales that are set every few updates
+SCALES = ("caution", "persistence", *SLOW, "brake")  # in the tensor "scales"
 SIDES = ("left", "right")
 
 
@@ -46,7 +46,7 @@ def blank(p: Tensor, longest: float, constants: Constants, *, is_small: bool) ->
     shape, vectors = as_real(p).shape, VECTORS + SPARE if is_small else VECTORS
     entry: Entry = dict.fromkeys(COUNTS, 0)
     entry |= {name: torch.zeros(shape, dtype=wide(p), device=p.device) for name in vectors}
-    entry["scales"] = like = first_scales(entry["weights"])
+    entry["scales"] = like = first_scales(entry["weights"], constants)
     for name, (side, rank) in zip(SIDES, _bases(shape, constants), strict=True):
         if rank and side <= longest:
             parts = Basis.start(side, rank, like)._asdict()
@@ -54,8 +54,9 @@ def blank(p: Tensor, longest: float, constants: Constants, *, is_small: bool) ->
     return entry
 
 
-def first_scales(like: Tensor, caution: float = 1.0) -> Tensor:
-    return like.new_tensor([caution, 0, *len(SLOW) * [1]])
+def first_scales(like: Tensor, constants: Constants, caution: float = 1.0) -> Tensor:
+    first = {"caution": caution, "persistence": 0, "interpolation": constants.interpolation}
+    return like.new_tensor([first.get(name, 1) for name in SCALES])
 
 
 def forget(entry: Entry) -> None:

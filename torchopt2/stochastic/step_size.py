@@ -1,6 +1,6 @@
 """The step size of a tensor W with m columns (a vector is a row), at its k-th step:
 
-t = η · min(1, √(k₀/k)) · √(|W|·s),    s = κ·prior/√m,    |W| = max(mean magnitude of W, s).
+t = η · h · min(1, √(k₀/k)) · √(|W|·s),    s = κ·prior/√m,    |W| = max(mean magnitude of W, s).
 """
 
 import math
@@ -19,6 +19,7 @@ _ADAM_STEPS = 10.0  # such an `lr` limits the step size to so many times itself
 _SPIKE = 1.08  # times the largest singular value of a random matrix, which varies by less once its sides ...
 _SIDE = 16  # ... are this long
 _POWER_ITERATIONS = 12
+_SHORTEST = 1e-6  # h: shorter steps are lost to round-off in float32, and slow to grow again
 _ROUND_OFF = 1e-7  # of ‖g‖². Round-off has given a vector up to 1e-8, in bfloat16, and real gradients 5e-6
 
 
@@ -41,6 +42,16 @@ def schedule(k: int, constants: Constants) -> float:
 def prior(shape: Sequence[int], constants: Constants) -> float:
     """The magnitude that is usual for a new tensor of this shape."""
     return constants.prior / math.sqrt(sides(shape)[1])
+
+
+def brake(h: Tensor, a: Tensor, constants: Constants) -> Tensor:
+    """h ← min(h·exp(a + a₀), 1) in place, for the persistence a. Above a₀ it is 1 at once.
+
+    D is of one size however small the gradient, so with no noise the iterates end by bouncing at a distance t
+    from the minimum. As in Kesten's rule (1958) and Rprop, changes of sign shorten the step. Noise keeps a
+    near 0, and so h at 1.
+    """
+    return h.mul_((a + constants.bounce).exp_()).clamp_(_SHORTEST, 1).masked_fill_(a > constants.bounce, 1)
 
 
 def for_round_off(share: Tensor) -> Tensor:

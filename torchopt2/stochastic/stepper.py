@@ -191,7 +191,7 @@ class Stepper:
         tables = [p.ndim > 1 and bool(is_table(_dense(p.grad).flatten(1))) for p in parameters]
         factors = caution([state[p]["weights"] for p in parameters], tables, self._constants)
         for p, factor, table in zip(parameters, factors, tables, strict=True):
-            scales = entries.first_scales(state[p]["scales"], factor)
+            scales = entries.first_scales(state[p]["scales"], self._constants, factor)
             state[p].update(step=first_step, is_table=int(table), scales=scales)
 
 

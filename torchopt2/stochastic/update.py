@@ -11,14 +11,17 @@ the second term of s takes that growth back. W is what the model holds, which is
 
 Two statistics of each tensor adapt the rest. With r = min(ρ, 1), and a cut to ±`momentum`:
 
-    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ = λ₀·√r + max(a, 0).
+    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ → λ₀·√r + max(a, 0).
+
+λ only approaches that value: a jump would throw y far along u, and set off the next jump.
 
 The variance ratio ρ (Lo and MacKinlay, 1988) is the mean u² over what independent steps would give. It is
 above 1 while z drifts, and falls to 0 as z bounces about a minimum.
 
 The persistence a is a multiple of the running mean of sign(D·M), the sign correlation of successive steps.
 Below 0 they cross a valley, and the momentum cancels them. Above 0, y lags behind a gradient that persists,
-and in a game any lag feeds an oscillation. A model that has no memory to spare for M keeps a = 0.
+and in a game any lag feeds an oscillation. Far below 0 they only bounce, and `step_size.brake` shortens
+them. A model that has no memory to spare for M keeps a = 0.
 """
 
 import math
@@ -30,11 +33,11 @@ from torch import Tensor
 from torchopt2.stochastic.constants import Constants
 from torchopt2.stochastic.direction import is_refreshed
 from torchopt2.stochastic.pack import Pack, blocks, in_use
-from torchopt2.stochastic.step_size import Rate, for_round_off, schedule
+from torchopt2.stochastic.step_size import Rate, brake, for_round_off, schedule
 
 _EPSILON = 1e-15  # ε, for a gradient of unit norm: an entry that is only round-off hardly moves
-_FEWEST = 10  # updates from which ρ is measured
-_RECENT = 0.2  # the newest sign's weight in a
+_REVIEW = 10  # updates between settings of the slow scales, and before ρ is measured
+_RECENT = 0.2  # the newest reading's weight in a, and in λ
 
 
 class Step(NamedTuple):
@@ -51,10 +54,11 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
     """Overwrites g, and returns the step sizes."""
     n, is_ahead, root_m = pack.entries[0]["gradients"], pack.entries[0]["is_ahead"], math.sqrt(step.m)
     direction = _direction(pack, g, constants)
+    newest = _RECENT if step.gate is None else _RECENT * step.gate
     if pack.momentum is not None and n % 2 == 0:
-        _note_persistence(pack, direction * pack.momentum, step.gate, constants)
-    if is_refreshed(n):
-        _adapt(pack, step.rate, constants)
+        _note_persistence(pack, direction * pack.momentum, newest, constants)
+    if is_refreshed(n) or n % _REVIEW == 0:
+        _adapt(pack, step.rate, newest, constants)
     size = _step_size(pack.size, pack, step.rate._replace(scale=step.rate.scale * root_m), constants)
     weight, renewal = (step.m * step.c * pack.drift).clamp_(max=1), pack.renewal
     if step.gate is not None:
@@ -82,7 +86,7 @@ def _direction(pack: Pack, g: Tensor, constants: Constants) -> Tensor:
     n, has_gradient = pack.entries[0]["gradients"], g.sign().abs_() if pack.matrices else None
     for matrices in pack.matrices:
         matrices.rotate(n, constants)
-    b = max(constants.square_weight, constants.forgetting / (n + constants.forgetting - 1))
+    b = square_weight(n, constants)
     for V, G in blocks(pack.square, g):
         V.lerp_(squares := G * G, b)
         G.mul_(torch.add(V, _EPSILON, out=squares).rsqrt_())
@@ -91,11 +95,10 @@ def _direction(pack: Pack, g: Tensor, constants: Constants) -> Tensor:
     return g if has_gradient is None else g.mul_(has_gradient)
 
 
-def _note_persistence(pack: Pack, products: Tensor, gate: Tensor | None, constants: Constants) -> None:
+def _note_persistence(pack: Pack, products: Tensor, newest: Tensor | float, constants: Constants) -> None:
     """a, from D·M. The 1 makes each sign a magnitude."""
     agreement = pack.norms(products.sign_().add_(1), 1).div_(pack.sizes).sub_(1)
-    weight = _RECENT if gate is None else _RECENT * gate
-    pack.scales["persistence"].lerp_(agreement.mul_(constants.response), weight)
+    pack.scales["persistence"].lerp_(agreement.mul_(constants.response), newest)
     pack.spread_persistence()
 
 
@@ -104,17 +107,24 @@ def average_weight(k: int, constants: Constants) -> float:
     return 1 / (constants.window * k + 1)
 
 
+def square_weight(n: int, constants: Constants) -> float:
+    """b. At first V remembers the same share of the run as x does."""
+    return max(1 / (constants.window * (n - 1) + 1), constants.square_weight)
+
+
 def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Tensor:
     t = size * (rate.scale * schedule(pack.entries[0]["step"], constants))
     return t.clamp_(max=rate.scale * rate.limit) if rate.limit < math.inf else t
 
 
-def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
+def _adapt(pack: Pack, rate: Rate, newest: Tensor | float, constants: Constants) -> None:
     """Set the scales that change slowly. A table moves a few rows at a time, so ρ says nothing of its γ."""
     scales = pack.scales
     prior = (scales["caution"] * pack.prior).clamp_(min=_EPSILON)  # Its square must not underflow.
     magnitude = (pack.norms(pack.weights, 1) / pack.sizes).maximum(prior)
-    scales["size"].copy_((magnitude * prior).sqrt())
+    scales["size"].copy_(
+        (magnitude * prior).sqrt_() * brake(scales["brake"], scales["persistence"], constants)
+    )
     if pack.has_vectors:
         scales["size"].mul_(for_round_off(pack.norms(pack.square, 1)).where(pack.is_vector, 1))
     ratio = _variance_ratio(pack, rate, constants)
@@ -122,7 +132,7 @@ def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
     most = average_weight(1, constants) / average_weight(pack.entries[0]["step"], constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
     interpolation = constants.interpolation * r.sqrt() + scales["persistence"].clamp(0, constants.momentum)
-    scales["interpolation"].copy_(interpolation.clamp_(constants.least_interpolation, 1))
+    scales["interpolation"].lerp_(interpolation.clamp_(constants.least_interpolation, 1), newest)
     scales["shrink"].copy_(constants.shrink * (r**4 * pack.is_matrix).maximum(pack.is_table) / magnitude**2)
     pack.square.clamp_(min=_EPSILON**2)  # Subnormal numbers are slow.
 
@@ -136,7 +146,7 @@ def _adapt(pack: Pack, rate: Rate, constants: Constants) -> None:
 
 def _variance_ratio(pack: Pack, rate: Rate, constants: Constants) -> Tensor:
     """ρ. Independent steps of size t leave u with the variance (λt)²/2c."""
-    if pack.entries[0]["gradients"] < _FEWEST:
+    if pack.entries[0]["gradients"] < _REVIEW:
         return torch.ones_like(pack.prior)
     t = _step_size(pack.scales["size"], pack, rate, constants)
     walk = (pack.scales["interpolation"] * t).square() / (
