@@ -42,6 +42,7 @@ VARIANTS: dict[str, dict[str, float]] = {
     "the shrinkage": {"shrink": 0},
     "the clipping": {"clip": math.inf},
     "the rule for tables": {},
+    "the longer average of a table": {"table": 1},
     "the rule for trained matrices": {"trained": math.inf},
     "the rule for tiny weights": {"small": 1e-9},
     "the rule for gains": {},
@@ -51,7 +52,7 @@ PATCHES = {
     "the variance ratio": mock.patch.object(
         update, "_variance_ratio", lambda p, *_: torch.ones_like(p.prior)
     ),
-    "the average": mock.patch.object(stepper, "average_weight", lambda *_: 1.0),
+    "the average": mock.patch.object(stepper, "average_weight", lambda *_: CONSTANTS.table),
     "the early forgetting": mock.patch.object(
         update, "square_weight", lambda n, c: max(1 / n, c.square_weight)
     ),

@@ -17,6 +17,7 @@ from torch.testing import assert_close
 from tests.contract.problems import assert_identical, closure_of, flat, leaves, normal
 from tests.stochastic.streams import Loop, network
 from torchopt2 import NewtonCG, Status
+from torchopt2.stochastic.entry import SCALES
 
 
 def test_the_weights_that_the_model_holds_reach_the_least_squares_solution():
@@ -121,6 +122,21 @@ def test_a_table_of_low_rank_never_freezes_the_run():
             F.cross_entropy(layer(table(rows) + normal(32, 128).float()), rows).backward()
             optimizer.step()
         assert 0 < (flat([table.weight, layer.weight]) - before).norm() < math.inf
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_edited", "share"), [(8, False, 1 / 1.4), (2, False, 1 / 4.2), (2, True, 1)]
+)
+def test_a_tables_average_is_longer_but_follows_an_edit_at_once(rows, is_edited, share):
+    """x moves the share c of the way to z, and then u = λ·(1 − c) of that way is left."""
+    W = normal(8, 1).requires_grad_()
+    optimizer = NewtonCG([W], mode="noisy")
+    optimizer.step(lambda: W[:rows].sum())
+    before = W.data.add_(0.1 * is_edited).clone()
+    optimizer.step(lambda: W[:rows].sum())
+    entry = optimizer.state[W]
+    moved, left = (W - before)[0], entry["lead"][0] / entry["scales"][SCALES.index("interpolation")]
+    assert (moved / (moved + left)).item() == pytest.approx(share)
 
 
 def test_exact_steps_need_a_closure():

@@ -30,6 +30,7 @@ class Constants:
     response: float = 3.0  # a over the mean of sign(D·M) [0]
     momentum: float = 0.5  # the most that |a|, and so β, counts for
     window: float = 0.2  # x, and at first V, averages about this share of the run
+    table: float = 3.0  # a table's x averages so many times more, as each row has few gradients [1]
     interpolation: float = 0.3  # λ₀, which is λ in a random walk: Schedule-Free's 1 − β
     least_interpolation: float = 0.05  # λ once they only bounce about [the same as `interpolation`]
     shrink: float = 0.5  # γ: the weight decay that offsets a random walk's growth [0]

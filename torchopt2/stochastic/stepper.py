@@ -161,7 +161,9 @@ class Stepper:
             share, gate = share.to(g), is_usable(norm).to(g)
         c = share * average_weight(pack.entries[0]["step"], self._constants)
         if pack.set_by_user is not None:
-            c = pack.set_by_user.to(g.dtype).clamp_(min=c)
+            c = (
+                pack.set_by_user.to(g.dtype).mul_(self._constants.table).clamp_(min=c)
+            )  # `update` cuts it to 1.
         if pack.set_by_closure is not None:
             c = (~pack.set_by_closure).to(g.dtype).mul_(c)
         pack.set_by_user = pack.set_by_closure = None

@@ -131,6 +131,7 @@ def _adapt(pack: Pack, rate: Rate, newest: Tensor | float, constants: Constants)
     r = ratio.clamp(max=1)
     most = average_weight(1, constants) / average_weight(pack.entries[0]["step"], constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
+    scales["drift"].div_(constants.table**pack.is_table)
     interpolation = constants.interpolation * r.sqrt() + scales["persistence"].clamp(0, constants.momentum)
     scales["interpolation"].lerp_(interpolation.clamp_(constants.least_interpolation, 1), newest)
     scales["shrink"].copy_(constants.shrink * (r**4 * pack.is_matrix).maximum(pack.is_table) / magnitude**2)
