@@ -46,4 +46,4 @@ def test_the_rate_does_not_jump_at_skorchs_default():
         return net.optimizer_.report.step_length
 
     below, default, above = map(fitted, (0.0099, 0.01, 0.02))
-    assert below == pytest.approx(default, rel=0.1) and 0.9 * default < above < 2.1 * default
+    assert below == pytest.approx(default, rel=0.05) and 0.9 * default < above < 2.1 * default

@@ -31,9 +31,9 @@ class PlainTensor:
             self.V = (L.T @ self.L) ** 2 @ self.V @ (self.R.T @ R) ** 2
             self.L, self.R = L, R
 
-    def adapt(self, held, schedule, c):
+    def adapt(self, held, schedule, c, fall):
         self.magnitude = max(held.abs().mean().item(), self.prior)
-        self.h = 1 if self.a > C.bounce else min(max(self.h * math.exp(self.a + C.bounce), 1e-6), 1)
+        self.h = min(max(self.h * math.exp(self.a + C.bounce), fall), 1)
         self.size = self.h * math.sqrt(self.magnitude * self.prior)
         if held.ndim == 1:
             self.size *= math.sqrt((v := self.V.sum().item()) / (v + 1e-7))
@@ -44,7 +44,7 @@ class PlainTensor:
         self.lam += 0.2 * (lam - self.lam)
         self.shrink = C.shrink * r**4 * self.is_matrix
 
-    def step(self, gradients, share, lr, holds):
+    def step(self, gradients, share, fall, lr, holds):
         m = len(gradients)
         g = sum(gradients) / math.sqrt(m)
         self.k, self.n = k, n = self.k + m, self.n + 1
@@ -59,7 +59,7 @@ class PlainTensor:
         if n % 2 == 0:
             self.a += 0.2 * (C.response * (D * self.M).sign().mean().item() - self.a)
         if is_refreshed(n) or n % 10 == 0:
-            self.adapt(getattr(self, holds), schedule, c)
+            self.adapt(getattr(self, holds), schedule, c, fall)
         s = self.size * schedule * math.sqrt(m) * D
         s = s + (self.shrink * (s / self.magnitude) ** 2).clamp(max=0.5) * getattr(self, holds)
         self.M = s.lerp(self.M, min(max(-self.a, 0), C.momentum))
@@ -79,16 +79,17 @@ def plain_run(weights, gradients_at, steps, lr, holds):
         gradients = gradients_at([tensor.y for tensor in tensors], k)
         norm = math.sqrt(dot(gradients, gradients))
         if k < 5:
-            mean = min(mean, norm)
+            peak = mean = min(mean, norm)
         else:
             mean += C.covariance_weight * (min(norm, C.clip * mean) - mean)
+            peak = max(peak, mean)
         gradients = [g / max(mean, norm / C.clip) for g in gradients]
         cross += sum(dot(gradients, earlier) for earlier in waiting)
         square += len(waiting) * dot(gradients, gradients)
         waiting.append(gradients)
         if len(waiting) >= min(max(m, 1 + (k % 16 == 0)), int(math.sqrt(tensors[0].k / C.hold))):
             for tensor, own in zip(tensors, zip(*waiting, strict=True), strict=True):
-                tensor.step(own, min(C.clip * norm / mean, 1), lr, holds)
+                tensor.step(own, min(C.clip * norm / mean, 1), max(C.clip * mean, norm) / peak, lr, holds)
             waiting = []
         if k % 64 == 0 and square:
             m = int(min(1 + C.signal * square / cross if cross > 0 else math.inf, 2 * m, 16))

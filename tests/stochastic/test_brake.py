@@ -33,3 +33,14 @@ def test_with_no_noise_the_iterates_converge_and_then_follow_a_new_problem(seed)
 
 def test_noise_leaves_the_steps_of_a_matrix_whole():
     assert brakes(Loop(network(), rows=4).run(400).optimizer)[0] == 1
+
+
+def test_two_batches_that_take_turns_are_not_taken_for_bouncing():
+    """Their gradients are opposite however short the steps are."""
+    w = torch.ones(8, requires_grad=True)
+    optimizer, targets = NewtonCG([w]), normal(2, 8).float()
+    for k in range(200):
+        w.grad = w.detach() - targets[k % 2]
+        optimizer.step()
+    assert optimizer.state[w]["scales"][SCALES.index("persistence")] < -1.5
+    assert brakes(optimizer) == [1]

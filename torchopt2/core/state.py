@@ -72,6 +72,7 @@ class Totals:
     peak: float = 0.0  # the largest `lr` so far
     slowed: int = 0  # steps at a tiny share of that
     running_norm: float = 0.0
+    peak_norm: float = 0.0  # the largest that it has been
     idle: int = 0  # steps in a row whose gradient was zero or not finite
     sum_size: int = 1  # with the next two, the `Accumulation`
     sum_cross: float = 0.0

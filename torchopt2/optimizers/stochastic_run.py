@@ -59,7 +59,7 @@ class StochasticRun:
         self._run, self._call = run, SingleCall()
         self.stepper = Stepper(refuse_sharded)
         totals = run.totals
-        self.stepper.running_norm = RunningNorm(totals.running_norm, totals.idle)
+        self.stepper.running_norm = RunningNorm(totals.running_norm, totals.idle, totals.peak_norm)
         self.stepper.accumulation = Accumulation(totals.sum_size, totals.sum_cross, totals.sum_square)
         self._unread: _Unread | None = None
         self._has_warned = False
@@ -209,7 +209,7 @@ class StochasticRun:
         )
         loss = unread.loss.detach().sum() if torch.is_tensor(unread.loss) and is_number else unread.loss
         totals, sums = run.totals, self.stepper.accumulation
-        norm, loss, penalty, mean, idle, totals.sum_cross, totals.sum_square, *sizes = read(
+        norm, loss, penalty, mean, idle, totals.peak_norm, totals.sum_cross, totals.sum_square, *sizes = read(
             unread.grad_norm,
             loss if is_number else math.nan,
             unread.penalty,

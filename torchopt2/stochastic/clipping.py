@@ -46,13 +46,16 @@ def normalised(g: Tensor, divisor: Number, usable: Number) -> Tensor:
 class RunningNorm(NamedTuple):
     mean: Number = 0.0  # n̄, or 0 before the first usable gradient
     idle: Number = 0  # gradients in a row that were zero or not finite
+    peak: Number = 0.0  # the largest n̄ since the first few steps
 
     def after(self, norm: Number, steps: int, constants: Constants) -> "RunningNorm":
         """At first n̄ is the least norm so far, as the first may be an outlier's."""
         if not isinstance(norm, Tensor):
             return self._after(norm, steps, constants, min, lambda test, a, b: a if test else b)
-        mean = torch.full_like(norm, self.mean) if isinstance(self.mean, float) else self.mean.to(norm)
-        return RunningNorm(mean, self.idle)._after(norm, steps, constants, torch.minimum, torch.where)
+        mean, peak = (
+            n.to(norm) if torch.is_tensor(n) else torch.full_like(norm, n) for n in (self.mean, self.peak)
+        )
+        return RunningNorm(mean, self.idle, peak)._after(norm, steps, constants, torch.minimum, torch.where)
 
     def _after(self, norm: Number, steps: int, constants: Constants, least: Any, where: Any) -> "RunningNorm":
         old = where(self.mean > 0, self.mean, norm)
@@ -60,11 +63,17 @@ class RunningNorm(NamedTuple):
             new = least(old, norm)
         else:
             new = old + constants.covariance_weight * (least(norm, constants.clip * old) - old)
-        return RunningNorm(where(is_usable(norm), new, self.mean), where(is_usable(norm), 0, self.idle + 1))
+        mean, idle = where(is_usable(norm), new, self.mean), where(is_usable(norm), 0, self.idle + 1)
+        return RunningNorm(mean, idle, mean if steps < _FIRST else where(mean > self.peak, mean, self.peak))
 
     def divisor(self, norm: Number, constants: Constants) -> Number:
         least = norm / constants.clip
         return least.maximum(self.mean) if isinstance(norm, Tensor) else max(least, self.mean)
+
+    def fall(self, norm: Number, constants: Constants) -> Number:
+        """max(clip·n̄, ‖g‖) over the largest n̄."""
+        fall = constants.clip * self.divisor(norm, constants) / self.peak
+        return fall.nan_to_num_(0, 0) if isinstance(fall, Tensor) else fall
 
     def share(self, norm: Number, constants: Constants) -> Number:
         """min(clip·‖g‖/n̄, 1), the factor on the average's weight c."""

@@ -19,7 +19,6 @@ _ADAM_STEPS = 10.0  # such an `lr` limits the step size to so many times itself
 _SPIKE = 1.08  # times the largest singular value of a random matrix, which varies by less once its sides ...
 _SIDE = 16  # ... are this long
 _POWER_ITERATIONS = 12
-_SHORTEST = 1e-6  # h: shorter steps are lost to round-off in float32, and slow to grow again
 _ROUND_OFF = 1e-7  # of ‖g‖². Round-off has given a vector up to 1e-8, in bfloat16, and real gradients 5e-6
 
 
@@ -44,14 +43,15 @@ def prior(shape: Sequence[int], constants: Constants) -> float:
     return constants.prior / math.sqrt(sides(shape)[1])
 
 
-def brake(h: Tensor, a: Tensor, constants: Constants) -> Tensor:
-    """h ← min(h·exp(a + a₀), 1) in place, for the persistence a. Above a₀ it is 1 at once.
+def brake(h: Tensor, a: Tensor, least: Tensor | float, constants: Constants) -> Tensor:
+    """h·exp(a + a₀) for the persistence a, cut to lie between `least` and 1.
 
     D is of one size however small the gradient, so with no noise the iterates end by bouncing at a distance t
     from the minimum. As in Kesten's rule (1958) and Rprop, changes of sign shorten the step. Noise keeps a
-    near 0, and so h at 1.
+    near 0, and so h at 1. Two batches that take turns alternate the signs too, but shorter steps do not make
+    their gradients smaller. So `least` follows the gradient's norm.
     """
-    return h.mul_((a + constants.bounce).exp_()).clamp_(_SHORTEST, 1).masked_fill_(a > constants.bounce, 1)
+    return (h * (a + constants.bounce).exp()).clamp_(min=least).clamp_(max=1)
 
 
 def for_round_off(share: Tensor) -> Tensor:

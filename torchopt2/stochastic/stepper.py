@@ -156,19 +156,18 @@ class Stepper:
         for entry in pack.entries:
             entry["step"] += m
             entry["gradients"] += 1
-        share, gate = self.running_norm.share(norm, self._constants), None
+        constants, gate = self._constants, None
+        share, fall = self.running_norm.share(norm, constants), self.running_norm.fall(norm, constants)
         if isinstance(norm, Tensor):
-            share, gate = share.to(g), is_usable(norm).to(g)
-        c = share * average_weight(pack.entries[0]["step"], self._constants)
-        if pack.set_by_user is not None:
-            c = (
-                pack.set_by_user.to(g.dtype).mul_(self._constants.table).clamp_(min=c)
-            )  # `update` cuts it to 1.
+            share, fall, gate = share.to(g), fall.to(g), is_usable(norm).to(g)
+        c = share * average_weight(pack.entries[0]["step"], constants)
+        if pack.set_by_user is not None:  # `update` cuts c to 1, after it has divided a table's.
+            c = pack.set_by_user.to(g.dtype).mul_(constants.table).clamp_(min=c)
         if pack.set_by_closure is not None:
             c = (~pack.set_by_closure).to(g.dtype).mul_(c)
         pack.set_by_user = pack.set_by_closure = None
         decay = options.weight_decay if options.decoupled_weight_decay else 0.0
-        return update(pack, g, Step(m, Rate.of(options.lr, peak), c, decay, gate), self._constants)
+        return update(pack, g, Step(m, Rate.of(options.lr, peak), c, fall, decay, gate), constants)
 
     def _arranged(
         self, state: State, groups: Groups, roles: list[tuple[Tensor, Any]], first_step: int = 0

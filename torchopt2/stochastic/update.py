@@ -46,6 +46,7 @@ class Step(NamedTuple):
     m: int  # gradients in the sum
     rate: Rate
     c: Tensor | float  # for one gradient
+    fall: Tensor | float  # the share of its largest norm that the gradient has left, and the least h
     decay: float  # AdamW's
     gate: Tensor | None  # 0 to leave the weights as they are, where the host does not know whether to
 
@@ -58,7 +59,7 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
     if pack.momentum is not None and n % 2 == 0:
         _note_persistence(pack, direction * pack.momentum, newest, constants)
     if is_refreshed(n) or n % _REVIEW == 0:
-        _adapt(pack, step.rate, newest, constants)
+        _adapt(pack, step, newest, constants)
     size = _step_size(pack.size, pack, step.rate._replace(scale=step.rate.scale * root_m), constants)
     weight, renewal = (step.m * step.c * pack.drift).clamp_(max=1), pack.renewal
     if step.gate is not None:
@@ -117,17 +118,16 @@ def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Te
     return t.clamp_(max=rate.scale * rate.limit) if rate.limit < math.inf else t
 
 
-def _adapt(pack: Pack, rate: Rate, newest: Tensor | float, constants: Constants) -> None:
+def _adapt(pack: Pack, step: Step, newest: Tensor | float, constants: Constants) -> None:
     """Set the scales that change slowly. A table moves a few rows at a time, so ρ says nothing of its γ."""
     scales = pack.scales
     prior = (scales["caution"] * pack.prior).clamp_(min=_EPSILON)  # Its square must not underflow.
     magnitude = (pack.norms(pack.weights, 1) / pack.sizes).maximum(prior)
-    scales["size"].copy_(
-        (magnitude * prior).sqrt_() * brake(scales["brake"], scales["persistence"], constants)
-    )
+    scales["brake"].copy_(brake(scales["brake"], scales["persistence"], step.fall, constants))
+    scales["size"].copy_((magnitude * prior).sqrt() * scales["brake"])
     if pack.has_vectors:
         scales["size"].mul_(for_round_off(pack.norms(pack.square, 1)).where(pack.is_vector, 1))
-    ratio = _variance_ratio(pack, rate, constants)
+    ratio = _variance_ratio(pack, step.rate, constants)
     r = ratio.clamp(max=1)
     most = average_weight(1, constants) / average_weight(pack.entries[0]["step"], constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
