@@ -52,7 +52,7 @@ PATCHES = {
     "the variance ratio": mock.patch.object(
         update, "_variance_ratio", lambda p, *_: torch.ones_like(p.prior)
     ),
-    "the average": mock.patch.object(stepper, "average_weight", lambda *_: CONSTANTS.table),
+    "the average": mock.patch.object(stepper, "average_weight", lambda *_: CONSTANTS.table),  # so c = 1
     "the early forgetting": mock.patch.object(
         update, "square_weight", lambda n, c: max(1 / n, c.square_weight)
     ),

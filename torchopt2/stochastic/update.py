@@ -110,7 +110,7 @@ def average_weight(k: int, constants: Constants) -> float:
 
 def square_weight(n: int, constants: Constants) -> float:
     """b. At first V remembers the same share of the run as x does."""
-    return max(1 / (constants.window * (n - 1) + 1), constants.square_weight)
+    return max(average_weight(n - 1, constants), constants.square_weight)
 
 
 def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Tensor:
