@@ -75,7 +75,7 @@ class Damping:
         return replace(self, next=self.next * fall, gain=start.loss - end.loss)
 
     def on_new_data(self, rise: float) -> float:
-        """λ where the loss on a new batch is higher by `rise` than on the last one.
+        """λ where the loss on a new batch is higher by `rise` than on the last one, if no Δ steers it.
 
         ρ is no guide then, as a step can fit its own batch and no other. What counts is the share of its
         decrease that shows on the new batch.

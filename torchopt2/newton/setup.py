@@ -68,7 +68,7 @@ def shift(iteration: Iteration[Any], B: Curvature, record: Damping | None) -> fl
         return float(fixed)
     if record is None:
         return damping.first(iteration.point, B.product)
-    if iteration.on_new_data and iteration.previous_loss is not None:
+    if iteration.on_new_data and iteration.previous_loss is not None and record.radius is None:
         return record.on_new_data(iteration.point.loss - iteration.previous_loss)
     return record.next
 
@@ -116,7 +116,7 @@ def _to_span(
     """If this step may be solved inside a sketch, what finds the last step and the layers' weights."""
     settings = iteration.options
     is_free = settings["damping"] is None and settings["geodesic"] and settings["line_search"] is not None
-    if not (is_free and as_least_squares(B) and B.has_layers) or iteration.on_new_data:
+    if not (is_free and as_least_squares(B) and B.has_layers):
         return None
     return lambda: (torch.zeros_like(B.point.x) if previous_step is None else previous_step, layer_weights(B))
 
