@@ -180,9 +180,7 @@ class IterativeOptimizer(ClosureOptimizer[M]):
     def _advance(self, iteration: Iteration[M], share: float) -> Termination:
         """The method's own move, or else steepest descent, which drops the memory, or else the reason."""
         if iteration.progress.stalls < stopping.PATIENCE and iteration.point.grad_max > 0:
-            move = None
-            with suppress(torch.linalg.LinAlgError, NotRepeatedError):  # failures like any other
-                move = self._holder.economy.propose(self._propose, iteration, self._leaner)
+            move = self._try_to_propose(iteration)
             if move is None and (move := self._steepest_descent(iteration)) is not None:
                 move = move._replace(details=replace(self._run.details, step_length=move.t))
             if move is not None:
@@ -191,6 +189,11 @@ class IterativeOptimizer(ClosureOptimizer[M]):
                     Status.RUNNING, self._shorten(iteration, move, share) if is_short else move
                 )
         return self._termination(iteration, failed=True)
+
+    def _try_to_propose(self, iteration: Iteration[M]) -> Move | None:
+        with suppress(torch.linalg.LinAlgError, NotRepeatedError):  # failures like any other
+            return self._holder.economy.propose(self._propose, iteration, self._leaner)
+        return None
 
     def _termination(self, iteration: Iteration[M], *, failed: bool) -> Termination:
         """Look for a way down. Unless there is one, say why the run ends."""

@@ -44,6 +44,8 @@ def from_format_2(method: str, old: Data) -> Data:
         "progress": {**progress, "checks": progress.get("examinations", 0)},
         "memory": _newton_memory(memory) if memory and method == "NewtonCG" else memory,
         "anchor": None,
+        "challenger": None,
+        "probation": None,
         "totals": vars(totals),
     }
 

@@ -15,7 +15,7 @@ _FINDINGS = ("residuals", "changes")  # The others matter only to exact steps, w
 
 
 def suffice_for(run: Run[Any]) -> bool:
-    return run.details.mode == "noisy" or (run.status is Status.NOT_STARTED and run.layout is None)
+    return run.layout is None and (run.details.mode == "noisy" or run.status is Status.NOT_STARTED)
 
 
 def of(run: Run[Any]) -> dict[str, int | float]:

@@ -63,6 +63,28 @@ class Anchor:
     steps: int = 0  # on the present batch
 
 
+@dataclass(frozen=True)
+class Challenger:
+    """The copy of the weights that NewtonCG's exact steps move while its stochastic steps wait."""
+
+    x: Vector
+    norm: Scalar  # of the model's weights. It shows whether the user has changed them
+    loss: float  # at x, on the last batch
+    wins: int = 0  # new batches in a row
+
+
+@dataclass(frozen=True)
+class Probation:
+    """The copy of the weights that NewtonCG's stochastic steps move until it beats what exact steps left."""
+
+    x: Vector
+    norm: Scalar  # of the model's weights. It shows whether the user has changed them
+    model_loss: float  # at the last review
+    model_grad_norm: float
+    exact_work: int  # in gradients
+    review: int  # the count of stochastic steps at which the next is due
+
+
 @dataclass
 class Totals:
     """What NewtonCG's stochastic steps keep for the run as a whole. Each parameter has the rest."""
@@ -82,6 +104,9 @@ class Totals:
     patience: int = 0  # repeats that are known to be no sign of fixed data
     marked_step: int = 0  # the last at which progress was measured
     marked_loss: float = math.nan
+    challenged_step: int = 0  # the mark from which the loss must fall before the next challenge
+    challenged_loss: float = math.nan
+    challenge: int = 0  # exact steps that are left to the present one
 
 
 @dataclass
@@ -97,10 +122,14 @@ class Run(Generic[M]):
     memory: M | None = None
     departure: Departure | None = None
     anchor: Anchor | None = None
+    challenger: Challenger | None = None
+    probation: Probation | None = None
     totals: Totals = field(default_factory=Totals)
 
     def report(self) -> Report:
         totals = vars(self.counts) | vars(self.details)
-        return Report(
-            status=self.status, loss=self.progress.loss, grad_norm=self.progress.grad_norm, **totals
-        )
+        loss, grad_norm = self.progress.loss, self.progress.grad_norm
+        if self.probation is not None:  # The progress is the copy's.
+            loss, grad_norm = self.probation.model_loss, self.probation.model_grad_norm
+            totals["step_length"] = 0.0
+        return Report(status=self.status, loss=loss, grad_norm=grad_norm, **totals)

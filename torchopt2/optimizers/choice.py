@@ -13,20 +13,34 @@ step is a trial, which is undone if it fails that test.
 On fixed data, a trial that is solved on samples of the rows has a test of its own. 1 − leverage is the share
 of a row that the rest of its sample predicts. Near 0, no solve says anything of the rows that it left out,
 and a gradient of all rows is worth more.
+
+A batch that was too small for exact steps far from a solution may be enough near one. So each time that
+stochastic steps have cut the loss tenfold, a few exact steps *challenge* them, on a copy of the weights. They
+win if they cut the held-out loss tenfold again, which only a step that its batch overdetermines can do.
+
+Stochastic steps start long, and would wreck a close fit. So after exact steps that have cut the loss a
+hundredfold they are *on probation*: they move a copy until that beats the model, or plainly never will.
 """
 
 import math
+from enum import Enum
 from typing import NamedTuple
 
 LARGE = 100_000  # parameters, above which a first exact step costs many stochastic ones, in time and memory
 PATIENCE = 8  # the fewest stochastic steps on one batch that show the data to be fixed
 OWN_PROBLEM = 32  # exact steps on one batch, after which it is a problem of its own and no sample
+CHALLENGE = 32  # exact steps at most
+REVIEW = 32  # stochastic steps on probation between comparisons with the model
 
 _CARRY_OVER = 0.5  # the least P/G
 _STRIKES, _GRACE = 2, 1.5  # exact steps end so many batches after the anchor, at so many times its work
 _MOST_LEVERAGE = 0.95  # a sample predicts under a twentieth of each of its rows
 _HARM = 10.0  # a loss that is higher than the anchor's by so many times that is undone at once
 _BEST_ORDER, _WORST_ORDER = 2.0, 0.5  # stochastic steps lower a loss as work^−order, between these orders
+_FALL = 10.0  # of the loss, which calls for a challenge, and which wins one
+_FIRST_MARK = 64  # stochastic steps, at least
+_EXACT_WORK = 16  # gradients: about what an exact step costs
+_ALLOWANCE = 4  # stochastic steps on probation get so many times the work of the exact ones
 
 
 class Evidence(NamedTuple):
@@ -73,3 +87,64 @@ def is_slowing(earlier: tuple[int, float], now: tuple[int, float]) -> bool:
     """Whether stochastic steps, from one (count, loss) to another, are slow enough to yield on fixed data."""
     (steps, loss), (more_steps, new_loss) = earlier, now
     return not 0 < new_loss < loss * math.pow(steps / more_steps, _WORST_ORDER)
+
+
+class Mark(NamedTuple):
+    """Of stochastic steps."""
+
+    steps: int
+    loss: float
+
+
+def next_mark(last: Mark, now: Mark, steps_before: int) -> tuple[Mark, bool]:
+    """The mark to keep, and whether a challenge is due. Challenges come ever more seldom.
+
+    The first mark waits until stochastic steps have had the work of the steps before them, which gave way.
+    """
+    is_first = last.steps == 0 and now.steps >= max(_FIRST_MARK, _EXACT_WORK * steps_before)
+    is_due = last.steps > 0 and now.steps >= 2 * last.steps and is_far_below(now.loss, last.loss)
+    return now if is_first or is_due else last, is_due
+
+
+def is_far_below(loss: float, other: float) -> bool:
+    return 0 < loss < other / _FALL
+
+
+class Bout(NamedTuple):
+    """One step of a challenge."""
+
+    loss: float  # the challenger's
+    model_loss: float  # on the same batch
+    wins: int  # new batches in a row on which the first was far below the second
+    steps_left: int
+
+
+class Verdict(Enum):
+    """For the steps that move the copy."""
+
+    WON, LOST, OPEN = range(3)
+
+
+def on_challenge(seen: Bout) -> Verdict:
+    if seen.wins >= _STRIKES:
+        return Verdict.WON
+    is_harmed = not seen.loss - seen.model_loss <= _HARM * abs(seen.model_loss)
+    return Verdict.LOST if is_harmed or not seen.steps_left else Verdict.OPEN
+
+
+def at_best_order(reached: Mark, steps: float) -> float:
+    """The loss after another number of stochastic steps, if it falls as fast as it ever does."""
+    return reached.loss * math.pow(reached.steps / steps, _BEST_ORDER)
+
+
+def needs_probation(loss: float, first_loss: float) -> bool:
+    """After exact steps from `first_loss`."""
+    return is_far_below(loss, first_loss / _FALL)
+
+
+def on_review(copy: Mark, model_loss: float, exact_work: float) -> Verdict:
+    """From the copy's loss and the model's, on one batch. At first the copy may recover at any speed."""
+    if copy.loss <= model_loss:
+        return Verdict.WON
+    is_hopeless = copy.steps >= _FIRST_MARK and not at_best_order(copy, _ALLOWANCE * exact_work) < model_loss
+    return Verdict.LOST if is_hopeless else Verdict.OPEN

@@ -16,13 +16,19 @@ def before_step(
 ) -> tuple[Point, bool]:
     """From a step's first evaluation: the point from which to go on, and whether by an exact step."""
     anchor, is_trial = run.anchor, may_evaluate and run.counts.iterations == 1
-    if anchor is not None and anchor.x.shape == point.x.shape:
-        if run.progress.is_near(point, objective.eps):
-            return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
-        if anchor.steps <= choice.OWN_PROBLEM and _may_go_back(run, anchor, point):
-            return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
-    run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
+    if anchor is None or anchor.x.shape != point.x.shape:
+        run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
+    elif run.progress.is_near(point, objective.eps):
+        return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
+    elif anchor.steps <= choice.OWN_PROBLEM and _may_go_back(run, anchor, point):
+        return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
+    else:  # The run keeps the credit for how far it has come.
+        run.anchor = _moved(anchor, point, work_so_far(run, anchor))
     return point, True
+
+
+def _moved(anchor: Anchor, point: Point, work: int) -> Anchor:
+    return Anchor(point.x, point.x.norm(), point.loss, anchor.first_loss, anchor.first_work, work)
 
 
 def _on_same_data(
@@ -41,7 +47,7 @@ def _on_new_batch(
 ) -> tuple[Point, bool]:
     old = run.progress
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
-    work, gain = _work(run) - anchor.first_work, anchor.gain + old.first_loss - old.loss
+    work, gain = work_so_far(run, anchor), anchor.gain + old.first_loss - old.loss
     seen = choice.Evidence(
         point.loss, anchor_loss, gain, anchor.first_loss, work, anchor.work, anchor.batches + 1, is_trial
     )
@@ -51,7 +57,7 @@ def _on_new_batch(
     if not chosen.is_exact:
         run.totals.patience = max(run.totals.patience, 2 * anchor.steps)
     if chosen.moves_anchor:
-        run.anchor = replace(anchor, x=point.x, loss=point.loss, work=work, gain=0.0, batches=0, steps=0)
+        run.anchor = _moved(anchor, point, work)
     else:
         run.anchor = replace(anchor, gain=gain, batches=seen.batches, steps=0)
     return point, chosen.is_exact
@@ -73,6 +79,17 @@ def _back_at(anchor: Anchor, objective: Objective) -> Point | None:
 def after_step(run: Run[Any], objective: Objective) -> None:
     if run.anchor is not None and objective.accepted is not None:
         run.anchor = replace(run.anchor, norm=objective.accepted.x.norm(), steps=run.anchor.steps + 1)
+
+
+def after_stochastic_steps(run: Run[Any], winner: Point, beaten: Point) -> None:
+    """Exact steps count on from their work, and are measured against the loss that they left."""
+    x, steps = winner.x, run.totals.steps
+    first_loss = choice.at_best_order(choice.Mark(steps, beaten.loss), 1)
+    run.anchor = Anchor(x, x.norm(), winner.loss, first_loss, _work(run) - steps, steps)
+
+
+def work_so_far(run: Run[Any], anchor: Anchor) -> int:
+    return _work(run) - anchor.first_work
 
 
 def _work(run: Run[Any]) -> int:

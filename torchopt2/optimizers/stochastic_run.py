@@ -109,7 +109,18 @@ class StochasticRun:
         self.settle()
         earlier, now = (totals.marked_step, totals.marked_loss), (totals.steps, self._run.progress.loss)
         totals.marked_step, totals.marked_loss = now
+        if self._run.probation is None:
+            self._consider_challenge(choice.Mark(*now), setting)
         return _on_any_rank(totals.steps > 1 and choice.is_slowing(earlier, now), setting)
+
+    def _consider_challenge(self, now: choice.Mark, setting: Setting) -> None:
+        totals = self._run.totals
+        last = choice.Mark(totals.challenged_step, totals.challenged_loss)
+        mark, is_due = choice.next_mark(last, now, totals.first_step)
+        # The patience is as long as two batches stay, and a challenge is won on two new ones.
+        if _on_any_rank(is_due, setting) and totals.patience < choice.CHALLENGE:
+            mark, totals.challenge = now, choice.CHALLENGE
+        totals.challenged_step, totals.challenged_loss = mark
 
     def _evaluate(self, closure: Closure, setting: Setting, *, watch: bool) -> tuple[Any, Any, Gradient]:
         """This rank's loss, the loss to report, and the gradient.

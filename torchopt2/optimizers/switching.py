@@ -1,31 +1,19 @@
 """NewtonCG's choice between exact and stochastic steps, made before each step."""
 
-import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchopt2 import integrations
-from torchopt2.control.searching import SearchingOptimizer
-from torchopt2.core import checkpoint, numbers, options
-from torchopt2.core.codec import DamagedError
 from torchopt2.core.report import FINAL, Status
-from torchopt2.core.state import Details, Run, Totals
-from torchopt2.core.stopping import Progress
-from torchopt2.linalg.vector import ParameterVector
-from torchopt2.newton.step import NewtonMemory
+from torchopt2.core.state import Run
 from torchopt2.objective import habits
-from torchopt2.objective.closure import Closure, NoLossError
-from torchopt2.objective.decay import Decay
+from torchopt2.objective.closure import Closure
 from torchopt2.objective.objective import Objective, Point
-from torchopt2.optimizers import choice, holdout
-from torchopt2.optimizers.advice import Advice
-from torchopt2.optimizers.stochastic_run import Setting, StochasticRun
-from torchopt2.stochastic import entry as entries
+from torchopt2.optimizers import challenge, choice, holdout, probation
+from torchopt2.optimizers.choice import Verdict
+from torchopt2.optimizers.two_kinds import TwoKindsOptimizer
 
 
 class _HandOverError(Exception):
@@ -38,34 +26,8 @@ class _HandOverError(Exception):
         self.returned, self.loss = objective.first_loss, point.loss - penalty
 
 
-@contextmanager
-def _autocast_off(kind: str) -> Iterator[tuple[str, torch.dtype]]:
-    dtype = torch.get_autocast_dtype(kind)
-    with torch.autocast(kind, enabled=False):
-        yield kind, dtype
-
-
-class _Helpers(NamedTuple):
-    stochastic: StochasticRun
-    advice: Advice
-
-
-class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
-    """Exact steps go through the loop. A stochastic step needs none: it is one iteration, and never done."""
-
-    _per_group = ("lr", "weight_decay", "decoupled_weight_decay", "momentum")
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:  # type: ignore[override]
-        """Where steps may be stochastic, GradScaler is to unscale the gradients and skip overflows."""
-        return bool(self.param_groups[0]["mode"] == "exact")
-
-    def _options(self) -> dict[str, Any]:
-        largest = {name: max(float(g[name]) for g in self.param_groups) for name in ("lr", "weight_decay")}
-        # No exact step is taken under a decoupled decay, and none has a momentum.
-        return super()._options() | largest | {"decoupled_weight_decay": False, "momentum": 0.0}
-
-    # The choice.
+class SwitchingOptimizer(TwoKindsOptimizer):
+    """Asks `choice` for each step's kind. A step that compares two sets of weights begins as an exact one."""
 
     def _step(self, closure: Closure | None) -> Any:
         if not self.state:  # a new optimizer, or one that was reset as torch's are
@@ -80,10 +42,13 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
         if closure is None or integrations.only_finishes_the_gradient(closure):
             loss = closure and torch.enable_grad()(closure)()
             run.counts.evaluations += closure is not None
+            run.probation = None  # The gradient is the model's.
             with self._without_autocast():
                 stochastic.step_from_grad(self._stochastic_setting(has_closure=False), loss)
         elif self._is_stochastic() and any(p.requires_grad for p in self._parameters()):
-            loss = self._stochastic_step(closure)
+            run.probation = run.probation if run.probation and self._may_compare() else None
+            with probation.on_the_copy(run, self._parameters()):
+                loss = self._stochastic_step(closure)
         else:
             return self._exact_step(closure)
         self._after_stochastic_step(lr)
@@ -91,83 +56,30 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
 
     def _is_stochastic(self) -> bool:
         """Whether a step with a closure is, as far as is known before that is called."""
-        run, groups = self._run, self.param_groups
-        if groups[0]["mode"] == "noisy" or self._decays_decoupled():
+        run, first = self._run, self.param_groups[0]
+        if first["mode"] == "noisy" or self._decays_decoupled() or run.findings.changes:
             return True
-        if run.findings.changes:
-            return True
-        if groups[0]["max_iter"] > 1:
+        if first["max_iter"] > 1:
             return False
         if run.details.mode == "noisy":
-            return run.totals.repeats < max(choice.PATIENCE, run.totals.patience)
-        is_large = sum(p.numel() for p in self._parameters() if p.requires_grad) > choice.LARGE
-        return run.status is Status.NOT_STARTED and (is_large or self._has_unequal_rates())
+            is_fixed = run.totals.repeats >= max(choice.PATIENCE, run.totals.patience)
+            return not (is_fixed or self._is_comparing())
+        return run.status is Status.NOT_STARTED and not self._allows_trials()
 
-    def _has_unequal_rates(self) -> bool:
-        """Only stochastic steps can follow them."""
-        return len({float(group["lr"]) for group in self.param_groups}) > 1
+    def _allows_trials(self) -> bool:
+        """Of exact steps on data that may change. Only stochastic steps can follow unequal rates."""
+        size = sum(p.numel() for p in self._parameters() if p.requires_grad)
+        return size <= choice.LARGE and len({float(group["lr"]) for group in self.param_groups}) == 1
 
-    def _decays_decoupled(self) -> bool:
-        """Such a decay is the gradient of no loss, so no search can follow it."""
-        return any(group["decoupled_weight_decay"] and group["weight_decay"] for group in self.param_groups)
-
-    def _note_rates(self) -> float:
-        """The largest rate. A scheduler leaves the one that it scales in "initial_lr"."""
-        largest, totals = 0.0, self._run.totals
-        for group in self.param_groups:
-            if not (type(lr := group["lr"]) is float and 0 <= lr < math.inf):
-                options.number(group, "lr")
-            largest = max(largest, float(lr))
-            totals.peak = max(totals.peak, largest, float(group.get("initial_lr", 0)))
-        return largest
-
-    # Stochastic steps.
-
-    def _stochastic_step(self, closure: Closure) -> Any:
-        integrations.refuse_accumulation(type(self).__name__, closure)
+    def _may_compare(self) -> bool:
+        """The model with a copy, on one batch, and take whichever kind of step wins."""
         first = self.param_groups[0]
-        calls = 1 if self._run.findings.changes else first["max_eval"]
-        looks = first["mode"] == "auto" and not self._decays_decoupled()
-        setting = self._stochastic_setting(has_closure=True)
-        try:
-            with self._without_autocast() as autocast:
-                call = torch.autocast(*autocast)(closure) if autocast else closure
-                return self._helpers.stochastic.step_with(call, setting, calls=calls, looks=looks)
-        except NoLossError:
-            if integrations.lightning_trainer(closure) is None:
-                raise
-            return None  # Lightning's way to skip a batch
+        is_free = first["mode"] == "auto" and first["max_iter"] == 1 and first["max_eval"] is None
+        is_possible = not (self._run.findings.changes or self._decays_decoupled())
+        return is_free and is_possible and bool(first["lr"]) and self._allows_trials()
 
-    def _without_autocast(self) -> Any:
-        """A context for our own algebra, which gives the arguments of the user's autocast, if any."""
-        kind = self.param_groups[0]["params"][0].device.type if self.param_groups[0]["params"] else "cpu"
-        if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
-            return nullcontext()
-        return _autocast_off(kind)
-
-    def _stochastic_setting(self, *, has_closure: bool) -> Setting:
-        """With no closure and no `process_group`, a step knows nothing of any other ranks."""
-        run = self._run
-        if run.details.mode == "exact":
-            run.totals.first_step = run.counts.iterations
-        run.layout = run.memory = run.anchor = None
-        is_unwrapped = self._holder.process_group is not None
-        ranks = self._ranks() if (has_closure or is_unwrapped) and self._ranks().count > 1 else None
-        trainable = [p for p in self._parameters() if p.requires_grad]
-        # `solve` and `fit` promise that no rank waits for one that has raised, which DDP's collectives would.
-        averages = is_unwrapped or self._holder.listener is not None
-        return Setting(self.state, self.param_groups, trainable, ranks, averages)
-
-    def _after_stochastic_step(self, lr: float) -> None:
-        advice, totals = self._helpers.advice, self._run.totals
-        advice.on_rate(self._run, lr)
-        if 0 < totals.marked_step == totals.steps - 1:
-            advice.on_progress(totals.marked_loss)
-        self._show_counts()
-        if self._holder.listener is not None:
-            self._ranks().any(self._holder.listener, ParameterVector(self._parameters()))
-
-    # Exact steps.
+    def _is_comparing(self) -> bool:
+        return (self._run.totals.challenge > 0 or probation.is_due(self._run)) and self._may_compare()
 
     def _exact_step(self, closure: Closure | None) -> Any:
         if self._decays_decoupled():
@@ -179,107 +91,72 @@ class SwitchingOptimizer(SearchingOptimizer[NewtonMemory]):
             return super()._step(closure)
         except _HandOverError as handed:
             returned, loss = handed.returned, handed.loss
-        with self._without_autocast():
+        with probation.on_the_copy(self._run, self._parameters()), self._without_autocast():
             setting = self._stochastic_setting(has_closure=True)
             self._helpers.stochastic.step_from_grad(setting, loss, has_closure=True)
         self._after_stochastic_step(self._note_rates())
         return returned
 
-    def _objective(self, closure: Closure, vector: ParameterVector, settings: dict[str, Any]) -> Objective:
-        objective = super()._objective(closure, vector, settings)
-        objective.decay = Decay.of(self.param_groups, vector)
-        rates = vector.option(self.param_groups, "lr")
-        if 0 in rates and any(rates):
-            objective.held_still = [rate == 0 for rate in rates]
-        return objective
-
     def _take_step(self, objective: Objective, settings: dict[str, Any]) -> None:
-        run = self._settled_run()
-        point, is_auto, may_evaluate = (
-            objective.start(),
-            settings["mode"] == "auto",
-            settings["max_eval"] is None,
-        )
+        run, point = self._settled_run(), objective.start()
+        is_auto, may_evaluate = settings["mode"] == "auto", settings["max_eval"] is None
         is_in_doubt = run.status in (Status.NOT_STARTED, Status.SEARCH_FAILED) or run.details.mode == "noisy"
         if is_auto and is_in_doubt and may_evaluate and habits.changes(objective, point):
+            run.probation = None
             raise _HandOverError(objective, point)
+        if self._is_comparing():
+            return (self._review if run.probation else self._challenge)(objective, point, settings)
         if run.details.mode == "noisy":
+            run.layout = None  # which drops the memory of a challenge that was broken off
             self._leave_stochastic_steps()
         if is_auto and settings["max_iter"] == 1:
             point, is_exact = holdout.before_step(run, objective, point, may_evaluate=may_evaluate)
             if not is_exact:
+                if self._may_compare():
+                    probation.begin(run, objective, point)
                 raise _HandOverError(objective, point)
         if run.status not in FINAL and not (
             math.isnan(run.progress.loss) or run.progress.is_near(point, objective.eps)
         ):
             self._helpers.advice.on_new_batch(point.loss, run.progress.loss)
+        return self._descend(objective, point, settings)
+
+    def _descend(self, objective: Objective, point: Point, settings: dict[str, Any]) -> None:
         try:
-            self._descend(objective, point, settings)
+            super()._descend(objective, point, settings)
         finally:
-            holdout.after_step(run, objective)
+            holdout.after_step(self._run, objective)
 
-    def _leave_stochastic_steps(self) -> None:
-        run = self._run
-        for entry in self.state.values():
-            entries.forget(entry)
-        run.progress, run.details, run.totals = (
-            Progress(),
-            Details(mode="exact"),
-            Totals(peak=run.totals.peak, patience=2 * run.totals.repeats),
-        )
-        self._holder.stochastic = self._helpers._replace(stochastic=StochasticRun(run))
+    def _challenge(self, objective: Objective, point: Point, settings: dict[str, Any]) -> None:
+        """Exact steps move the copy."""
+        verdict, copy = challenge.step(self._run, objective, point, settings, self._try_to_propose)
+        if verdict is Verdict.LOST:
+            raise _HandOverError(objective, point)
+        if verdict is Verdict.WON:
+            self._resume_exact_steps(objective, copy, point, settings)
+        else:
+            self._count_a_wait(objective)
 
-    # State.
+    def _review(self, objective: Objective, point: Point, settings: dict[str, Any]) -> None:
+        """Stochastic steps have moved the copy."""
+        verdict, copy = probation.review(self._run, objective, point)
+        if verdict is Verdict.WON:
+            objective.accepted, self._run.probation = copy, None
+            raise _HandOverError(objective, copy)
+        if verdict is Verdict.LOST:
+            self._resume_exact_steps(objective, point, copy, settings)
+        else:
+            self._count_a_wait(objective)
 
-    @property
-    def _helpers(self) -> _Helpers:
-        if self._holder.stochastic is None:
-            self._holder.stochastic = _Helpers(StochasticRun(self._run), Advice())
-        helpers: _Helpers = self._holder.stochastic
-        return helpers
+    def _count_a_wait(self, objective: Objective) -> None:
+        """A step that leaves the model as it is counts as an iteration too."""
+        self._run.counts.iterations += 1
+        self._is_called_off(objective)
 
-    def _install(self, run: Run[NewtonMemory]) -> None:
-        self._holder.stochastic = None
-        super()._install(run)
-
-    def _settled_run(self) -> Run[NewtonMemory]:
-        self._helpers.stochastic.settle()
-        return self._run
-
-    def _allocate(self) -> None:
-        """torch's distributed checkpoints load only the keys that `state` already has."""
-        if not self.state:
-            self._install(Run())
-        if self.param_groups[0]["mode"] != "exact":
-            trainable = [p for p in self._parameters() if p.requires_grad]
-            self._helpers.stochastic.stepper.allocate(self.state, self.param_groups, trainable)
-            for p in trainable[:1]:
-                self.state[p].update(
-                    {checkpoint.KEY: checkpoint.FORMAT, checkpoint.NUMBERS: numbers.of(Run())}
-                )
-
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of the state and the options that `torch.load(weights_only=True)` can open."""
-        self._allocate()
-        return super().state_dict()
-
-    def _saved_run(self) -> dict[str, Any]:
-        run = self._settled_run()
-        if self.param_groups[0]["mode"] == "exact":
-            return super()._saved_run()
-        whole = {checkpoint.KEY: checkpoint.FORMAT} if numbers.suffice_for(run) else super()._saved_run()
-        return whole | {checkpoint.NUMBERS: numbers.of(run)}
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The entries are views, each of which a pickle would store with all that it is a view of."""
-        state = super().__getstate__()
-        state["state"] = copy.copy(state["state"])
-        state["state"].update(
-            {p: checkpoint.map_leaves(entry, checkpoint.plain) for p, entry in self.state.items()}
-        )
-        return state
-
-    def _restored(self, p: Tensor, entry: dict[str, Any], path: str) -> dict[str, Any]:
-        if entry.keys() & {*entries.COUNTS, *entries.VECTORS} and (fault := entries.fault(entry, p)):
-            raise DamagedError(f"in {path}, {fault}")
-        return entry
+    def _resume_exact_steps(
+        self, objective: Objective, winner: Point, beaten: Point, settings: dict[str, Any]
+    ) -> None:
+        objective.accepted = winner
+        holdout.after_stochastic_steps(self._run, winner, beaten)
+        self._leave_stochastic_steps()
+        self._descend(objective, winner, settings)

@@ -1,0 +1,60 @@
+"""Gathers the evidence for `choice` while exact steps challenge a run of stochastic ones.
+
+They move a copy of the weights. The model and the stochastic state wait, so a failure costs only its time.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torchopt2.core.iteration import Iteration, Move
+from torchopt2.core.state import Challenger, Layout, Run
+from torchopt2.core.stopping import Progress
+from torchopt2.newton.step import NewtonMemory
+from torchopt2.objective.objective import Objective, Point
+from torchopt2.optimizers import choice
+from torchopt2.optimizers.choice import Verdict
+
+
+def step(
+    run: Run[NewtonMemory],
+    objective: Objective,
+    point: Point,
+    settings: dict[str, Any],
+    propose: Callable[[Iteration[NewtonMemory]], Move | None],
+) -> tuple[Verdict, Point]:
+    """From a step's first evaluation. Also returns the challenger's on the same batch."""
+    layout, old = Layout.of(objective.vector), run.challenger
+    if run.findings.writes != "no" or (old and (run.layout != layout or old.norm != point.x.norm())):
+        return Verdict.LOST, point  # The user has a hand in the weights, and the copy would miss that.
+    if old is None:
+        old, rival = Challenger(point.x, point.x.norm(), math.inf), point
+    else:
+        rival = objective.evaluate(old.x)
+        if not run.progress.is_near(point, objective.eps):
+            old = replace(old, wins=old.wins + 1 if choice.is_far_below(rival.loss, point.loss) else 0)
+    verdict = choice.on_challenge(choice.Bout(rival.loss, point.loss, old.wins, run.totals.challenge - 1))
+    if verdict is not Verdict.OPEN:
+        return verdict, rival
+
+    objective.accepted = rival
+    try:
+        move = propose(Iteration(objective, rival, settings, run.memory, Progress(), old.loss))
+    finally:
+        objective.accepted = point
+    if move is None or not _is_overdetermined(move.memory):
+        return Verdict.LOST, rival
+    run.layout, run.memory = layout, move.memory
+    run.challenger = replace(old, x=move.point.x, loss=move.point.loss)
+    run.progress = Progress.start(point, objective.sizes, is_first=False)
+    run.details = replace(run.details, step_length=0.0)
+    run.totals.challenge -= 1
+    return Verdict.OPEN, rival
+
+
+def _is_overdetermined(memory: NewtonMemory) -> bool:
+    """Whether a sketch or a sample of the batch's rows was enough for the last step."""
+    if memory.sampling is not None:
+        return not choice.is_beyond_samples(memory.sampling.plan.leverage)
+    return memory.experience.inside

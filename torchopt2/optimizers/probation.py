@@ -1,0 +1,65 @@
+"""Gathers the evidence for `choice` while stochastic steps are on probation.
+
+They move a copy of the weights, which is in the model only for the length of a step.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchopt2.core.state import Layout, Probation, Run
+from torchopt2.linalg.vector import ParameterVector
+from torchopt2.objective.objective import Objective, Point
+from torchopt2.optimizers import choice, holdout
+from torchopt2.optimizers.choice import Verdict
+
+
+def begin(run: Run[Any], objective: Objective, point: Point) -> None:
+    """Where exact steps give way at `point`, if that is a fit to be kept."""
+    if (anchor := run.anchor) is not None and choice.needs_probation(point.loss, anchor.first_loss):
+        run.layout, work = Layout.of(objective.vector), holdout.work_so_far(run, anchor)
+        run.probation = Probation(point.x, point.x.norm(), point.loss, point.grad_norm, work, choice.REVIEW)
+
+
+def is_due(run: Run[Any]) -> bool:
+    """For a review."""
+    return run.probation is not None and run.totals.steps >= run.probation.review
+
+
+@contextmanager
+def on_the_copy(run: Run[Any], parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Put the copy into the model, if there is one. The user's edit of the model ends the probation."""
+    if (old := run.probation) is not None:
+        vector = ParameterVector(parameters)
+        if not _is_unchanged(run, old, vector, held := vector.read()):
+            old = run.probation = run.layout = None
+    if old is None:
+        yield
+        return
+    vector.write(old.x)
+    try:
+        yield
+    finally:
+        vector.follow()
+        run.probation = replace(old, x=vector.read())
+        vector.write(held)
+
+
+def review(run: Run[Any], objective: Objective, point: Point) -> tuple[Verdict, Point]:
+    """From a step's first evaluation. Also returns the copy's on the same batch."""
+    old, steps = run.probation, run.totals.steps
+    assert old is not None
+    if not _is_unchanged(run, old, objective.vector, point.x):
+        return Verdict.WON, point
+    copy = objective.evaluate(old.x)
+    run.probation = replace(
+        old, model_loss=point.loss, model_grad_norm=point.grad_norm, review=steps + choice.REVIEW
+    )
+    return choice.on_review(choice.Mark(steps, copy.loss), point.loss, old.exact_work), copy
+
+
+def _is_unchanged(run: Run[Any], old: Probation, vector: ParameterVector, x: Tensor) -> bool:
+    return run.layout == Layout.of(vector) and bool(old.norm == x.norm())
