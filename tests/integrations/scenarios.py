@@ -23,6 +23,7 @@ import torchopt2
 from tests.contract.imitations import Memory, OtherRounding
 from tests.contract.problems import closure_of
 from tests.newton.many_rows import Poisson
+from tests.optimizers.smooth_fit import Fit, is_waiting
 from tests.training.problems import flat, network, squared_error, table
 from torchopt2 import LBFGS, SGD, NewtonCG, fit, solve
 from torchopt2.distributed.ranks import Ranks
@@ -263,6 +264,16 @@ def stochastic(style, is_wrapped=True):
     return {"x": flat(model), "collectives": sum(spy.call_count for spy in spies)}, error
 
 
+def on_a_copy(kind):
+    """A challenge or a probation to its end, on each rank's own batches."""
+    fit = Fit(32, 500, mode="noisy") if kind == "challenge" else Fit(12, 50, noise=0.01)
+    fit.model, fit.steps = wrap(fit.model), 10_000 * rank()
+    fit.run().set(mode="auto").until(is_waiting)
+    before = fit.error()
+    fit.until(lambda fit: not is_waiting(fit), most=1000).run(3)
+    return {"x": fit.point(), "mode": fit.optimizer.report.mode, "ratio": fit.error() / before}
+
+
 def sharded_steps(name):
     """Steps on DTensor parameters, and the same on whole ones."""
     from torch.distributed.device_mesh import init_device_mesh
@@ -398,6 +409,7 @@ SCENARIOS = {
     **{("memory", limit): partial(short_of_memory, limit) for limit in (300_000,)},
     **{("stochastic", style): partial(stochastic, style) for style in ("closure", "bare")},
     ("stochastic", "unwrapped"): partial(stochastic, "bare", is_wrapped=False),
+    **{("copy", kind): partial(on_a_copy, kind) for kind in ("challenge", "probation")},
     **{("dtensor", name): partial(sharded_steps, name) for name in ("SGD", "LARS", "LAMB")},
     ("sampled",): sampled,
     ("out_of_step",): out_of_step,

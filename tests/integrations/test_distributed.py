@@ -127,6 +127,13 @@ def test_stochastic_steps_keep_the_ranks_identical_and_leave_the_traffic_to_the_
     assert max(errors) < FIRST_LOSS / 3
 
 
+@each("copy")
+def test_ranks_agree_on_which_kind_of_step_gets_the_model(ranks, key):
+    result = identical(*ranks(*key))
+    mode, most = ("exact", 0.1) if key[1] == "challenge" else ("noisy", 10)
+    assert result["mode"] == mode and result["ratio"] < most
+
+
 @each("dtensor")
 def test_fixed_rate_steps_on_sharded_parameters_equal_those_on_whole_ones(ranks, key):
     for sharded, whole in ranks(*key):

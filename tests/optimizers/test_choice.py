@@ -1,11 +1,26 @@
 """The choice of step, on made-up histories."""
 
+import math
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchopt2.optimizers.choice import Choice, Evidence, is_beyond_samples, is_slowing, on_new_batch
+from torchopt2.optimizers.choice import (
+    Bout,
+    Choice,
+    Evidence,
+    Mark,
+    Verdict,
+    is_beyond_samples,
+    is_slowing,
+    needs_probation,
+    next_mark,
+    on_challenge,
+    on_new_batch,
+    on_review,
+)
 
 GOES_ON, WAITS = Choice(True, moves_anchor=True), Choice(True)
 
@@ -58,3 +73,59 @@ def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expect
     J = torch.randn(40, dimensions, generator=torch.Generator().manual_seed(0))
     hat = torch.linalg.solve(J @ J.T + 0.1 * torch.eye(40), J @ J.T)
     assert is_beyond_samples(hat.diagonal().mean().item()) == expected
+
+
+def challenges(order, steps_before=1):
+    """The steps at which they are due, where the loss falls at this order."""
+    mark, due = Mark(0, math.nan), []
+    for k in range(20, 100_001, 20):
+        mark, is_due = next_mark(mark, Mark(k, k**-order), steps_before)
+        due += is_due * [k]
+    return due
+
+
+def test_a_challenge_is_due_at_each_tenfold_fall():
+    assert challenges(1.0) == pytest.approx([800, 8000, 80_000], rel=0.03) and not challenges(0.1)
+
+
+def test_challenges_come_ever_more_seldom_and_wait_longer_after_many_exact_steps():
+    assert challenges(20.0) == [160 * 2**i for i in range(10)]
+    assert challenges(20.0, steps_before=100)[0] == 3200
+
+
+@pytest.mark.parametrize(
+    ("bout", "expected"),
+    [
+        pytest.param(Bout(1.5, 1, 0, 20), Verdict.OPEN, id="a slow start"),
+        pytest.param(Bout(0.05, 1, 1, 20), Verdict.OPEN, id="one easy batch"),
+        pytest.param(Bout(0.05, 1, 2, 0), Verdict.WON, id="far below twice"),
+        pytest.param(Bout(0.5, 1, 0, 0), Verdict.LOST, id="out of steps"),
+        pytest.param(Bout(30, 1, 0, 20), Verdict.LOST, id="harmed"),
+        pytest.param(Bout(math.inf, 1, 0, 20), Verdict.LOST, id="outside the domain"),
+    ],
+)
+def test_a_challenge(bout, expected):
+    assert on_challenge(bout) == expected
+
+
+@pytest.mark.parametrize(
+    ("gain", "last_gain", "expected"), [(1, 1e-4, True), (1, 0, True), (1, 0.1, False), (0, 0, False)]
+)
+def test_only_a_close_fit_is_kept(gain, last_gain, expected):
+    assert needs_probation(gain, last_gain) == expected
+
+
+@pytest.mark.parametrize(
+    ("copy", "model_loss", "expected"),
+    [
+        pytest.param(Mark(32, 1e3), 1e-9, Verdict.OPEN, id="the first steps overshoot"),
+        pytest.param(Mark(96, 1e-2), 1e-9, Verdict.LOST, id="too far behind"),
+        pytest.param(Mark(96, 1e-2), 1e-4, Verdict.OPEN, id="may catch up"),
+        pytest.param(Mark(960, 9e-5), 1e-4, Verdict.WON, id="has caught up"),
+        pytest.param(Mark(960, -2.9), -3, Verdict.OPEN, id="an energy"),
+        pytest.param(Mark(4000, -2.9), -3, Verdict.LOST, id="out of time"),
+        pytest.param(Mark(96, math.inf), 1, Verdict.LOST, id="outside the domain"),
+    ],
+)
+def test_a_review_after_the_work_of_a_thousand_gradients(copy, model_loss, expected):
+    assert on_review(copy, model_loss, 1000) == expected

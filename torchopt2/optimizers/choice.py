@@ -18,8 +18,8 @@ A batch that was too small for exact steps far from a solution may be enough nea
 stochastic steps have cut the loss tenfold, a few exact steps *challenge* them, on a copy of the weights. They
 win if they cut the held-out loss tenfold again, which only a step that its batch overdetermines can do.
 
-Stochastic steps start long, and would wreck a close fit. So after exact steps that have cut the loss a
-hundredfold they are *on probation*: they move a copy until that beats the model, or plainly never will.
+Stochastic steps start long, and would wreck a close fit. So they follow one *on probation*: they move a copy
+until that beats the model, or plainly will not in time. Then exact steps go on.
 """
 
 import math
@@ -40,6 +40,7 @@ _BEST_ORDER, _WORST_ORDER = 2.0, 0.5  # stochastic steps lower a loss as work^âˆ
 _FALL = 10.0  # of the loss, which calls for a challenge, and which wins one
 _FIRST_MARK = 64  # stochastic steps, at least
 _EXACT_WORK = 16  # gradients: about what an exact step costs
+_CLOSE = 100.0  # a fit is close if it has gained so many times what is left
 _ALLOWANCE = 4  # stochastic steps on probation get so many times the work of the exact ones
 
 
@@ -132,19 +133,20 @@ def on_challenge(seen: Bout) -> Verdict:
     return Verdict.LOST if is_harmed or not seen.steps_left else Verdict.OPEN
 
 
-def at_best_order(reached: Mark, steps: float) -> float:
-    """The loss after another number of stochastic steps, if it falls as fast as it ever does."""
-    return reached.loss * math.pow(reached.steps / steps, _BEST_ORDER)
+def needs_probation(gain: float, last_gain: float) -> bool:
+    """From what exact steps have gained in all, and on their last batch, which is about what is left."""
+    return gain > _CLOSE * max(last_gain, 0)
 
 
-def needs_probation(loss: float, first_loss: float) -> bool:
-    """After exact steps from `first_loss`."""
-    return is_far_below(loss, first_loss / _FALL)
+def gap_at_best(steps: float, copy: Mark, model_loss: float) -> float:
+    """The copy's loss less the model's, after another number of steps, if that falls at the best order."""
+    return (copy.loss - model_loss) * math.pow(copy.steps / steps, _BEST_ORDER)
 
 
 def on_review(copy: Mark, model_loss: float, exact_work: float) -> Verdict:
     """From the copy's loss and the model's, on one batch. At first the copy may recover at any speed."""
     if copy.loss <= model_loss:
         return Verdict.WON
-    is_hopeless = copy.steps >= _FIRST_MARK and not at_best_order(copy, _ALLOWANCE * exact_work) < model_loss
-    return Verdict.LOST if is_hopeless else Verdict.OPEN
+    allowance = _ALLOWANCE * exact_work
+    has_hope = copy.steps < allowance and gap_at_best(allowance, copy, model_loss) < abs(model_loss)
+    return Verdict.OPEN if has_hope or copy.steps < _FIRST_MARK else Verdict.LOST

@@ -84,7 +84,7 @@ def after_step(run: Run[Any], objective: Objective) -> None:
 def after_stochastic_steps(run: Run[Any], winner: Point, beaten: Point) -> None:
     """Exact steps count on from their work, and are measured against the loss that they left."""
     x, steps = winner.x, run.totals.steps
-    first_loss = choice.at_best_order(choice.Mark(steps, beaten.loss), 1)
+    first_loss = winner.loss + choice.gap_at_best(1, choice.Mark(steps, beaten.loss), winner.loss)
     run.anchor = Anchor(x, x.norm(), winner.loss, first_loss, _work(run) - steps, steps)
 
 

@@ -18,15 +18,15 @@ from torchopt2.optimizers.choice import Verdict
 
 
 def begin(run: Run[Any], objective: Objective, point: Point) -> None:
-    """Where exact steps give way at `point`, if that is a fit to be kept."""
-    if (anchor := run.anchor) is not None and choice.needs_probation(point.loss, anchor.first_loss):
+    """Where exact steps give way at `point`, if that is a close fit.
+
+    A model with running statistics gets none, since those would follow the copy.
+    """
+    if (anchor := run.anchor) is None or objective.replay.advanced:
+        return
+    if choice.needs_probation(anchor.first_loss - point.loss, run.progress.first_loss - run.progress.loss):
         run.layout, work = Layout.of(objective.vector), holdout.work_so_far(run, anchor)
         run.probation = Probation(point.x, point.x.norm(), point.loss, point.grad_norm, work, choice.REVIEW)
-
-
-def is_due(run: Run[Any]) -> bool:
-    """For a review."""
-    return run.probation is not None and run.totals.steps >= run.probation.review
 
 
 @contextmanager

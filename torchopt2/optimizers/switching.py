@@ -62,9 +62,11 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         if first["max_iter"] > 1:
             return False
         if run.details.mode == "noisy":
-            is_fixed = run.totals.repeats >= max(choice.PATIENCE, run.totals.patience)
-            return not (is_fixed or self._is_comparing())
+            return not (self._has_fixed_data() or self._is_comparing())
         return run.status is Status.NOT_STARTED and not self._allows_trials()
+
+    def _has_fixed_data(self) -> bool:
+        return self._run.totals.repeats >= max(choice.PATIENCE, self._run.totals.patience)
 
     def _allows_trials(self) -> bool:
         """Of exact steps on data that may change. Only stochastic steps can follow unequal rates."""
@@ -79,7 +81,9 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         return is_free and is_possible and bool(first["lr"]) and self._allows_trials()
 
     def _is_comparing(self) -> bool:
-        return (self._run.totals.challenge > 0 or probation.is_due(self._run)) and self._may_compare()
+        totals, copy = self._run.totals, self._run.probation
+        is_due = totals.steps >= copy.review or self._has_fixed_data() if copy else totals.challenge > 0
+        return is_due and self._may_compare()
 
     def _exact_step(self, closure: Closure | None) -> Any:
         if self._decays_decoupled():
@@ -143,7 +147,7 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         if verdict is Verdict.WON:
             objective.accepted, self._run.probation = copy, None
             raise _HandOverError(objective, copy)
-        if verdict is Verdict.LOST:
+        if verdict is Verdict.LOST or self._has_fixed_data():
             self._resume_exact_steps(objective, point, copy, settings)
         else:
             self._count_a_wait(objective)

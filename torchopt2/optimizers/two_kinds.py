@@ -115,7 +115,7 @@ class TwoKindsOptimizer(SearchingOptimizer[NewtonMemory]):
     def _after_stochastic_step(self, lr: float) -> None:
         advice, totals = self._helpers.advice, self._run.totals
         advice.on_rate(self._run, lr)
-        if 0 < totals.marked_step == totals.steps - 1:
+        if 0 < totals.marked_step == totals.steps - 1 and self._run.probation is None:
             advice.on_progress(totals.marked_loss)
         self._show_counts()
         if self._holder.listener is not None:
