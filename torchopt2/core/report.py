@@ -76,7 +76,8 @@ class Report:
         preconditioner: its name, or "sample" after steps on samples of the rows.
         cg_iterations: in the last iteration.
         mode: "exact" or "noisy", the kind of NewtonCG's last step. A noisy one gives its batch's `loss` and
-            `grad_norm` from before the step.
+            `grad_norm` from before the step. While steps are tried on a copy of the weights, those are the
+            model's latest, and `step_length` is 0.
         declined: why NewtonCG's last exact step was off its fast path, a stored Jacobian, and the way out.
         validation_loss: the latest, in the reports of a `solve` or a `fit` that has a `validation`.
     """
