@@ -85,20 +85,12 @@ def test_the_bottom_of_a_kink_is_no_plateau(method):
     assert solve(method([x]), lambda: (x - x.new_tensor([0.5, -2.0])).abs().sum() + 1).status in SUCCESS
 
 
-def test_the_floor_of_a_bent_valley_is_followed():
-    """Watson's function, whose published minimum is 1.39976e-6, in float32.
-
-    Its condition is beyond that precision, so round-off may blind the check from one start. Which one depends
-    on the processor.
-    """
-
-    def claimed(seed):
-        x = (0.01 * normal(9, seed=seed)).float().cpu().requires_grad_()
-        report = solve(NonlinearCG([x]), lambda: watson(x.double()).square().sum())
-        return report.loss if report.status in SUCCESS else 0
-
-    *others, worst = sorted(map(claimed, range(6)))
-    assert max(others) < 1.5e-6 and worst < 1e-5
+@pytest.mark.parametrize("seed", range(13))
+def test_the_floor_of_a_bent_valley_is_followed(seed):
+    """Watson's function, whose published minimum is 1.39976e-6, in float32."""
+    x = (0.01 * normal(9, seed=seed)).float().cpu().requires_grad_()
+    report = solve(NonlinearCG([x]), lambda: watson(x.double()).square().sum())
+    assert report.status not in SUCCESS or report.loss < 1.5e-6
 
 
 @headline

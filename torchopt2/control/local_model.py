@@ -213,8 +213,11 @@ class LocalModel:
         return self._measure(sign * p) or self._measure(-sign * p)
 
     def _measure(self, p: Tensor) -> tuple[Tensor, Tensor, float] | None:
-        """Lengthen the trial while round-off hides its curvature, and shorten it while it is no parabola."""
-        h = _VISIBLE * math.sqrt(self._eps) / 2
+        """Lengthen the trial while round-off hides its curvature, and shorten it while it is no parabola.
+
+        The pairs' errors leave p a part along them, which can drown its own curvature. So it may be aimed anew.
+        """
+        h, is_aimed = _VISIBLE * math.sqrt(self._eps) / 2, False
         short, long = 0.0, math.inf  # the lengths that are known to be too short and too long
         # The gradient resolves s·y far more finely than the loss does.
         least = _VISIBLE * (self._eps**1.5 * abs(self._point.loss) + 4 * self._grain) + self._tiny
@@ -234,6 +237,9 @@ class LocalModel:
                 is_straight = abs(whole - sy) <= abs(sy) + least  # and not on its way up a valley's side
                 if is_smooth and is_straight and abs(sy) > least:
                     return s, y, sy
+                if is_smooth and not (is_straight or is_aimed):
+                    p, is_aimed = s / h, True
+                    continue
                 if is_straight and (is_smooth or max(abs(whole), miss) < _GROWTH * self._noise):
                     factor = _VISIBLE * max(math.sqrt(least / abs(sy)), 1) if sy else _GROWTH
                     # A step too short for even its slope to show is safe to lengthen until that does.
