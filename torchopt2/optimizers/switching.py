@@ -78,12 +78,13 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         first = self.param_groups[0]
         is_free = first["mode"] == "auto" and first["max_iter"] == 1 and first["max_eval"] is None
         is_possible = not (self._run.findings.changes or self._decays_decoupled())
-        return is_free and is_possible and bool(first["lr"]) and self._allows_trials()
+        return is_free and is_possible and bool(first["lr"])
 
     def _is_comparing(self) -> bool:
         totals, copy = self._run.totals, self._run.probation
-        is_due = totals.steps >= copy.review or self._has_fixed_data() if copy else totals.challenge > 0
-        return is_due and self._may_compare()
+        if copy is not None:
+            return (totals.steps >= copy.review or self._has_fixed_data()) and self._may_compare()
+        return totals.challenge > 0 and self._may_compare() and self._allows_trials()
 
     def _exact_step(self, closure: Closure | None) -> Any:
         if self._decays_decoupled():
