@@ -215,7 +215,7 @@ class LocalModel:
     def _measure(self, p: Tensor) -> tuple[Tensor, Tensor, float] | None:
         """Lengthen the trial while round-off hides its curvature, and shorten it while it is no parabola.
 
-        The pairs' errors leave p a part along them, which can drown its own curvature. So it may be aimed anew.
+        The pairs' errors leave p a part along them, which can drown its own curvature. Then p is aimed anew.
         """
         h, is_aimed = _VISIBLE * math.sqrt(self._eps) / 2, False
         short, long = 0.0, math.inf  # the lengths that are known to be too short and too long
