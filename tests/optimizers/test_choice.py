@@ -121,11 +121,14 @@ def test_only_a_close_fit_is_kept(gain, last_gain, expected):
         pytest.param(Mark(32, 1e3), 1e-9, Verdict.OPEN, id="the first steps overshoot"),
         pytest.param(Mark(96, 1e-2), 1e-9, Verdict.LOST, id="too far behind"),
         pytest.param(Mark(96, 1e-2), 1e-4, Verdict.OPEN, id="may catch up"),
-        pytest.param(Mark(960, 9e-5), 1e-4, Verdict.WON, id="has caught up"),
         pytest.param(Mark(960, -2.9), -3, Verdict.OPEN, id="an energy"),
         pytest.param(Mark(4000, -2.9), -3, Verdict.LOST, id="out of time"),
         pytest.param(Mark(96, math.inf), 1, Verdict.LOST, id="outside the domain"),
     ],
 )
 def test_a_review_after_the_work_of_a_thousand_gradients(copy, model_loss, expected):
-    assert on_review(copy, model_loss, 1000) == expected
+    assert on_review(copy, model_loss, 0, 1000) == expected
+
+
+def test_one_lucky_review_neither_ends_a_probation_nor_fails_it():
+    assert [on_review(Mark(4000, 0.9), 1, wins, 1000) for wins in (1, 2)] == [Verdict.OPEN, Verdict.WON]

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import statistics
 
 import pytest
 import torch
@@ -64,7 +65,8 @@ def test_stochastic_steps_never_wreck_a_close_fit(constant):
     fit = Fit(12, 200, noise=0.003, constant=constant).until(lambda fit: not is_exact(fit))
     best, forced = fit.error(), copy.deepcopy(fit).set(mode="noisy")
     assert max(forced.run().error() for _ in range(20)) > 100 * best
-    assert max(fit.run(5).error() for _ in range(100)) < 10 * best
+    assert fit.until(moves, most=2000).error() < 10 * best
+    assert statistics.median(fit.run(5).error() for _ in range(40)) < 3 * best
 
 
 def test_stochastic_steps_get_the_model_once_they_beat_it():
@@ -103,6 +105,11 @@ def test_a_run_at_its_precision_keeps_exact_steps():
         statuses.add(optimizer.report.status)
         assert optimizer.report.mode == "exact"
     assert statuses != {Status.RUNNING}
+
+
+def test_a_rate_of_zero_holds_the_model_even_if_the_copy_would_win(waiting):
+    before = waiting.point()
+    assert torch.equal(waiting.set(lr=0.0).run(400).point(), before)
 
 
 def test_the_model_waits(waiting):

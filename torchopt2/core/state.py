@@ -83,6 +83,7 @@ class Probation:
     model_grad_norm: float
     exact_work: int  # in gradients
     review: int  # the count of stochastic steps at which the next is due
+    wins: int = 0  # reviews in a row
 
 
 @dataclass

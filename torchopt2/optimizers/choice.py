@@ -143,10 +143,14 @@ def gap_at_best(steps: float, copy: Mark, model_loss: float) -> float:
     return (copy.loss - model_loss) * math.pow(copy.steps / steps, _BEST_ORDER)
 
 
-def on_review(copy: Mark, model_loss: float, exact_work: float) -> Verdict:
-    """From the copy's loss and the model's, on one batch. At first the copy may recover at any speed."""
-    if copy.loss <= model_loss:
-        return Verdict.WON
+def on_review(copy: Mark, model_loss: float, wins: int, exact_work: float) -> Verdict:
+    """From the copy's loss and the model's, on one batch. At first the copy may recover at any speed.
+
+    Args:
+        wins: reviews in a row at which the copy was no higher. One alone may be an outlier's doing.
+    """
+    if wins:
+        return Verdict.WON if wins >= _STRIKES else Verdict.OPEN
     allowance = _ALLOWANCE * exact_work
     has_hope = copy.steps < allowance and gap_at_best(allowance, copy, model_loss) < abs(model_loss)
     return Verdict.OPEN if has_hope or copy.steps < _FIRST_MARK else Verdict.LOST

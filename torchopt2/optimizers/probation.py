@@ -22,7 +22,7 @@ def begin(run: Run[Any], objective: Objective, point: Point) -> None:
 
     A model with running statistics gets none, since those would follow the copy.
     """
-    if (anchor := run.anchor) is None or objective.replay.advanced:
+    if (anchor := run.anchor) is None or not anchor.work or objective.replay.advanced:
         return
     if choice.needs_probation(anchor.first_loss - point.loss, run.progress.first_loss - run.progress.loss):
         run.layout, work = Layout.of(objective.vector), holdout.work_so_far(run, anchor)
@@ -55,10 +55,11 @@ def review(run: Run[Any], objective: Objective, point: Point) -> tuple[Verdict, 
     if not _is_unchanged(run, old, objective.vector, point.x):
         return Verdict.WON, point
     copy = objective.evaluate(old.x)
+    wins = old.wins + 1 if copy.loss <= point.loss else 0
     run.probation = replace(
-        old, model_loss=point.loss, model_grad_norm=point.grad_norm, review=steps + choice.REVIEW
+        old, model_loss=point.loss, model_grad_norm=point.grad_norm, review=steps + choice.REVIEW, wins=wins
     )
-    return choice.on_review(choice.Mark(steps, copy.loss), point.loss, old.exact_work), copy
+    return choice.on_review(choice.Mark(steps, copy.loss), point.loss, wins, old.exact_work), copy
 
 
 def _is_unchanged(run: Run[Any], old: Probation, vector: ParameterVector, x: Tensor) -> bool:

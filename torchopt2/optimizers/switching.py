@@ -78,7 +78,7 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         first = self.param_groups[0]
         is_free = first["mode"] == "auto" and first["max_iter"] == 1 and first["max_eval"] is None
         is_possible = not (self._run.findings.changes or self._decays_decoupled())
-        return is_free and is_possible and bool(first["lr"])
+        return is_free and is_possible and all(group["lr"] for group in self.param_groups)
 
     def _is_comparing(self) -> bool:
         totals, copy = self._run.totals, self._run.probation

@@ -20,7 +20,7 @@ from torchopt2.stochastic.entry import Entry
 from torchopt2.stochastic.pack import Pack
 from torchopt2.stochastic.packing import Member, Packing
 from torchopt2.stochastic.step_size import Rate, caution
-from torchopt2.stochastic.update import Step, average_weight, update
+from torchopt2.stochastic.update import Step, average_weight, is_reviewed, update
 
 State = MutableMapping[Tensor, Entry]
 Groups = Sequence[dict[str, Any]]
@@ -157,9 +157,11 @@ class Stepper:
             entry["step"] += m
             entry["gradients"] += 1
         constants, gate = self._constants, None
-        share, fall = self.running_norm.share(norm, constants), self.running_norm.fall(norm, constants)
+        share = self.running_norm.share(norm, constants)
+        fall = self.running_norm.fall(norm, constants) if is_reviewed(pack.entries[0]["gradients"]) else 1.0
         if isinstance(norm, Tensor):
-            share, fall, gate = share.to(g), fall.to(g), is_usable(norm).to(g)
+            share, gate = share.to(g), is_usable(norm).to(g)
+            fall = fall.to(g) if isinstance(fall, Tensor) else fall
         c = share * average_weight(pack.entries[0]["step"], constants)
         if pack.set_by_user is not None:  # `update` cuts c to 1, after it has divided a table's.
             c = pack.set_by_user.to(g.dtype).mul_(constants.table).clamp_(min=c)

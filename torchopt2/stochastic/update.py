@@ -46,7 +46,7 @@ class Step(NamedTuple):
     m: int  # gradients in the sum
     rate: Rate
     c: Tensor | float  # for one gradient
-    fall: Tensor | float  # the share of its largest norm that the gradient has left, and the least h
+    fall: Tensor | float  # the share of its largest norm that the gradient has left: the least h, at a review
     decay: float  # AdamW's
     gate: Tensor | None  # 0 to leave the weights as they are, where the host does not know whether to
 
@@ -58,7 +58,7 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
     newest = _RECENT if step.gate is None else _RECENT * step.gate
     if pack.momentum is not None and n % 2 == 0:
         _note_persistence(pack, direction * pack.momentum, newest, constants)
-    if is_refreshed(n) or n % _REVIEW == 0:
+    if is_reviewed(n):
         _adapt(pack, step, newest, constants)
     size = _step_size(pack.size, pack, step.rate._replace(scale=step.rate.scale * root_m), constants)
     weight, renewal = (step.m * step.c * pack.drift).clamp_(max=1), pack.renewal
@@ -80,6 +80,11 @@ def update(pack: Pack, g: Tensor, step: Step, constants: Constants) -> Tensor:
         w.addcmul_(u, pull * c)
         u.addcmul_(u, c, value=-1)
     return size
+
+
+def is_reviewed(n: int) -> bool:
+    """Whether the n-th update sets the slow scales."""
+    return is_refreshed(n) or n % _REVIEW == 0
 
 
 def _direction(pack: Pack, g: Tensor, constants: Constants) -> Tensor:
