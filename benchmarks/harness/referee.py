@@ -12,7 +12,7 @@ from benchmarks.problems.base import Hosted, Workload
 GAP = 1e-9  # a run on a problem with a known minimum ends this close to it
 SAMPLES = 80  # error evaluations over a whole budget, besides the denser early ones
 HELD_OUT_SAMPLES = 20  # evenly spaced, where the lowest counts; each can cost as much as ten steps
-IDLE_STEPS = 20  # steps in a row that move nothing, after which a run has stopped
+IDLE_STEPS = 20  # steps in a row that change neither the weights nor the last loss: the run has stopped
 IDLE_EVALUATIONS = 500  # or this many evaluations, and a quarter of the budget, with no lower loss
 
 Curve = list[tuple[float, float]]
@@ -53,6 +53,7 @@ class Referee:
         self.curve: Curve = [(0.0, workload.error() - (self.minimum or 0))]
         self._lowest_time = 0.0
         self._idle_evaluations = self._idle_steps = 0
+        self._last_loss = self._accepted_loss = math.inf
         self._accepted, self._accepted_time = self.point(), 0.0
         self._next_batch()
         self.clock = Clock(self.parameters[0].device)
@@ -88,7 +89,9 @@ class Referee:
             point = self.point() if point is None else point.detach().to(self._accepted.device, copy=True)
             if not point.isfinite().all():
                 raise Finished("diverged")
-            self._idle_steps = self._idle_steps + 1 if torch.equal(point, self._accepted) else 0
+            # An optimizer that works on a copy of the weights leaves them alone, but sees new losses.
+            is_idle = torch.equal(point, self._accepted) and self._last_loss == self._accepted_loss
+            self._idle_steps, self._accepted_loss = self._idle_steps + 1 if is_idle else 0, self._last_loss
             if self._idle_steps >= IDLE_STEPS:
                 raise Finished("stopped")
             self._accepted, self._accepted_time = point, now
@@ -107,6 +110,7 @@ class Referee:
             self.on_sample(self.curve)
 
     def _note_loss(self, value: float, now: float) -> None:
+        self._last_loss = value
         if value < self.lowest:
             self.lowest, self._lowest_time, self._idle_evaluations = value, now, 0
             if self.minimum is not None:
