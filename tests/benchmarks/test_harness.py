@@ -1,5 +1,6 @@
 """The benchmarks' clock, scoring and page rewriting. Nothing here is timed."""
 
+import contextlib
 import itertools
 import math
 from pathlib import Path
@@ -129,3 +130,15 @@ def test_sooner_compares_the_times_to_the_rivals_lowest_loss():
     entries = {"a": [run("lowest", (0, 9), (2, 3), (4, 1))], "b": [run("lowest", (0, 9), (6, 3), (8, 4))]}
     assert scores.sooner(entries, "a", "b") == 3
     assert scores.sooner(entries, "b", "a") == 0
+
+
+@pytest.mark.parametrize(("losses_change", "steps"), [(False, 20), (True, 50)])
+def test_weights_that_stand_still_end_a_run_only_if_the_loss_does_too(losses_change, steps):
+    workload, calls = workloads.miniature(), itertools.count()
+    workload.loss = lambda: torch.tensor(1.0 + losses_change * next(calls))
+    referee = Referee(workload, 1e6)
+    with contextlib.suppress(Finished):
+        for _ in range(50):
+            referee.loss()
+            referee.accept()
+    assert referee.steps == steps
