@@ -13,7 +13,7 @@ from torchopt2.core.state import Challenger, Layout, Run
 from torchopt2.core.stopping import Progress
 from torchopt2.newton.step import NewtonMemory
 from torchopt2.objective.objective import Objective, Point
-from torchopt2.optimizers import choice
+from torchopt2.optimizers import choice, holdout
 from torchopt2.optimizers.choice import Verdict
 
 
@@ -25,8 +25,8 @@ def step(
     propose: Callable[[Iteration[NewtonMemory]], Move | None],
 ) -> tuple[Verdict, Point]:
     """From a step's first evaluation. Also returns the challenger's on the same batch."""
-    layout, old = Layout.of(objective.vector), run.challenger
-    if run.findings.writes != "no" or (old and (run.layout != layout or old.norm != point.x.norm())):
+    vector, old = objective.vector, run.challenger
+    if run.findings.writes != "no" or (old and not holdout.is_unedited(run, old.norm, vector, point.x)):
         return Verdict.LOST, point  # The user has a hand in the weights, and the copy would miss that.
     if old is None:
         old, rival = Challenger(point.x, point.x.norm(), math.inf), point
@@ -45,7 +45,7 @@ def step(
         objective.accepted = point
     if move is None or not _is_overdetermined(move.memory):
         return Verdict.LOST, rival
-    run.layout, run.memory = layout, move.memory
+    run.layout, run.memory = Layout.of(vector), move.memory
     run.challenger = replace(old, x=move.point.x, loss=move.point.loss)
     run.progress = Progress.start(point, objective.sizes, is_first=False)
     run.details = replace(run.details, step_length=0.0)

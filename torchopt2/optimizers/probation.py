@@ -34,7 +34,7 @@ def on_the_copy(run: Run[Any], parameters: Sequence[Tensor]) -> Iterator[None]:
     """Put the copy into the model, if there is one. The user's edit of the model ends the probation."""
     if (old := run.probation) is not None:
         vector = ParameterVector(parameters)
-        if not _is_unchanged(run, old, vector, held := vector.read()):
+        if not holdout.is_unedited(run, old.norm, vector, held := vector.read()):
             old = run.probation = run.layout = None
     if old is None:
         yield
@@ -52,7 +52,7 @@ def review(run: Run[Any], objective: Objective, point: Point) -> tuple[Verdict, 
     """From a step's first evaluation. Also returns the copy's on the same batch."""
     old, steps = run.probation, run.totals.steps
     assert old is not None
-    if not _is_unchanged(run, old, objective.vector, point.x):
+    if not holdout.is_unedited(run, old.norm, objective.vector, point.x):
         return Verdict.WON, point
     copy = objective.evaluate(old.x)
     wins = old.wins + 1 if copy.loss <= point.loss else 0
@@ -60,7 +60,3 @@ def review(run: Run[Any], objective: Objective, point: Point) -> tuple[Verdict, 
         old, model_loss=point.loss, model_grad_norm=point.grad_norm, review=steps + choice.REVIEW, wins=wins
     )
     return choice.on_review(choice.Mark(steps, copy.loss), point.loss, wins, old.exact_work), copy
-
-
-def _is_unchanged(run: Run[Any], old: Probation, vector: ParameterVector, x: Tensor) -> bool:
-    return run.layout == Layout.of(vector) and bool(old.norm == x.norm())

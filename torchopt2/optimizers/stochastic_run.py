@@ -107,10 +107,11 @@ class StochasticRun:
         if totals.steps != 1 and totals.steps % interval != interval - 1:
             return False
         self.settle()
-        earlier, now = (totals.marked_step, totals.marked_loss), (totals.steps, self._run.progress.loss)
+        earlier = choice.Mark(totals.marked_step, totals.marked_loss)
+        now = choice.Mark(totals.steps, self._run.progress.loss)
         totals.marked_step, totals.marked_loss = now
         if self._run.probation is None:
-            self._consider_challenge(choice.Mark(*now), setting)
+            self._consider_challenge(now, setting)
         return _on_any_rank(totals.steps > 1 and choice.is_slowing(earlier, now), setting)
 
     def _consider_challenge(self, now: choice.Mark, setting: Setting) -> None:
