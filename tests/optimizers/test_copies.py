@@ -47,6 +47,12 @@ def test_exact_steps_win_the_model_back_and_end_far_lower(challenged):
     assert challenged.run(10).error() < twin.run(300).error() / 30 and is_exact(challenged)
 
 
+def test_a_model_with_fewer_parameters_than_rows_gets_its_challenge():
+    fit = Fit(8, 400, mode="noisy").run().set(mode="auto").until(is_waiting)
+    before = fit.error()
+    assert fit.until(moves).error() < before / 10 and fit.optimizer.report.preconditioner == "cholesky"
+
+
 def test_a_challenge_that_fails_costs_only_its_steps(challenged):
     challenged.noise, before = 0.003, challenged.error()
     assert challenged.until(lambda fit: not is_waiting(fit), most=32).error() < 3 * before

@@ -64,26 +64,29 @@ class Anchor:
 
 
 @dataclass(frozen=True)
-class Challenger:
-    """The copy of the weights that NewtonCG's exact steps move while its stochastic steps wait."""
+class Copy:
+    """Of the weights, on which one kind of NewtonCG's steps competes for the model."""
 
     x: Vector
     norm: Scalar  # of the model's weights. It shows whether the user has changed them
-    loss: float  # at x, on the last batch
-    wins: int = 0  # new batches in a row
+    wins: int  # comparisons in a row
 
 
 @dataclass(frozen=True)
-class Probation:
-    """The copy of the weights that NewtonCG's stochastic steps move until it beats what exact steps left."""
+class Challenger(Copy):
+    """Exact steps move it, while the stochastic ones wait."""
 
-    x: Vector
-    norm: Scalar  # of the model's weights. It shows whether the user has changed them
+    loss: float  # at x, on the last batch
+
+
+@dataclass(frozen=True)
+class Probation(Copy):
+    """Stochastic steps move it, until it beats what the exact ones left."""
+
     model_loss: float  # at the last review
     model_grad_norm: float
     exact_work: int  # in gradients
     review: int  # the count of stochastic steps at which the next is due
-    wins: int = 0  # reviews in a row
 
 
 @dataclass

@@ -112,7 +112,7 @@ def _on_all_rows(iteration: Iteration[Any], memory: NewtonMemory) -> Move | None
     memory = replace(
         memory,
         damping=damping,
-        experience=choice.after_solve(memory.experience, M, subproblem.iterations, shift),
+        experience=choice.after_solve(memory.experience, B, M, subproblem.iterations, shift),
         pairs=pairs or saved,
         previous_step=outcome.new.x - point.x if has_radius else None,
         straight=outcome.path.straight,

@@ -26,10 +26,10 @@ def step(
 ) -> tuple[Verdict, Point]:
     """From a step's first evaluation. Also returns the challenger's on the same batch."""
     vector, old = objective.vector, run.challenger
-    if run.findings.writes != "no" or (old and not holdout.is_unedited(run, old.norm, vector, point.x)):
+    if run.findings.writes != "no" or (old and not holdout.is_unedited(run, old, vector, point.x)):
         return Verdict.LOST, point  # The user has a hand in the weights, and the copy would miss that.
     if old is None:
-        old, rival = Challenger(point.x, point.x.norm(), math.inf), point
+        old, rival = Challenger(point.x, point.x.norm(), wins=0, loss=math.inf), point
     else:
         rival = objective.evaluate(old.x)
         if not run.progress.is_near(point, objective.eps):
@@ -54,7 +54,7 @@ def step(
 
 
 def _is_overdetermined(memory: NewtonMemory) -> bool:
-    """Whether a sketch or a sample of the batch's rows was enough for the last step."""
+    """Whether the last step needed only a sketch or a sample of the rows, or had fewer unknowns than rows."""
     if memory.sampling is not None:
         return not choice.is_beyond_samples(memory.sampling.plan.leverage)
-    return memory.experience.inside
+    return memory.experience.inside or memory.experience.tall

@@ -67,7 +67,7 @@ def on_new_batch(seen: Evidence) -> Choice:
     progress = seen.anchor_loss - seen.loss
     is_fast = 0 < seen.loss < seen.anchor_loss * (seen.anchor_work / seen.work) ** _BEST_ORDER
     is_far_ahead = 0 < min(seen.loss, seen.anchor_loss) < seen.first_loss / seen.work**_BEST_ORDER
-    is_harmed = progress < -_HARM * abs(seen.anchor_loss)
+    is_harmed = _is_far_above(seen.loss, seen.anchor_loss)
     if progress >= _CARRY_OVER * seen.gain or is_fast or (is_far_ahead and not is_harmed):
         return Choice(is_exact=True, moves_anchor=True)
     # An easier batch than the first has less to give.
@@ -111,6 +111,10 @@ def is_far_below(loss: float, other: float) -> bool:
     return 0 < loss < other / _FALL
 
 
+def _is_far_above(loss: float, other: float) -> bool:
+    return loss - other > _HARM * abs(other) or math.isnan(loss)
+
+
 class Bout(NamedTuple):
     """One step of a challenge."""
 
@@ -129,8 +133,7 @@ class Verdict(Enum):
 def on_challenge(seen: Bout) -> Verdict:
     if seen.wins >= _STRIKES:
         return Verdict.WON
-    is_harmed = not seen.loss - seen.model_loss <= _HARM * abs(seen.model_loss)
-    return Verdict.LOST if is_harmed or not seen.steps_left else Verdict.OPEN
+    return Verdict.LOST if _is_far_above(seen.loss, seen.model_loss) or not seen.steps_left else Verdict.OPEN
 
 
 def needs_probation(gain: float, last_gain: float) -> bool:

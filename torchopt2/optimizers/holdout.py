@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchopt2.core.report import FINAL
-from torchopt2.core.state import Anchor, Layout, Run
+from torchopt2.core.state import Anchor, Copy, Layout, Run
 from torchopt2.linalg.vector import ParameterVector
 from torchopt2.objective.objective import Objective, Point
 from torchopt2.optimizers import choice
@@ -71,9 +71,9 @@ def _may_go_back(run: Run[Any], anchor: Anchor, point: Point) -> bool:
     return run.status not in FINAL and bool(anchor.norm == point.x.norm())
 
 
-def is_unedited(run: Run[Any], norm: Tensor, vector: ParameterVector, x: Tensor) -> bool:
-    """Whether the model, which holds x, still has the run's layout and the weights that had this norm."""
-    return run.layout == Layout.of(vector) and bool(norm == x.norm())
+def is_unedited(run: Run[Any], copy: Copy, vector: ParameterVector, x: Tensor) -> bool:
+    """Whether the model, which holds x, still has the run's layout and the weights that it had."""
+    return run.layout == Layout.of(vector) and bool(copy.norm == x.norm())
 
 
 def _back_at(anchor: Anchor, objective: Objective) -> Point | None:

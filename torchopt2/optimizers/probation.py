@@ -26,7 +26,7 @@ def begin(run: Run[Any], objective: Objective, point: Point) -> None:
         return
     if choice.needs_probation(anchor.first_loss - point.loss, run.progress.first_loss - run.progress.loss):
         run.layout, work = Layout.of(objective.vector), holdout.work_so_far(run, anchor)
-        run.probation = Probation(point.x, point.x.norm(), point.loss, point.grad_norm, work, choice.REVIEW)
+        run.probation = Probation(point.x, point.x.norm(), 0, point.loss, point.grad_norm, work, choice.REVIEW)
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def on_the_copy(run: Run[Any], parameters: Sequence[Tensor]) -> Iterator[None]:
     """Put the copy into the model, if there is one. The user's edit of the model ends the probation."""
     if (old := run.probation) is not None:
         vector = ParameterVector(parameters)
-        if not holdout.is_unedited(run, old.norm, vector, held := vector.read()):
+        if not holdout.is_unedited(run, old, vector, held := vector.read()):
             old = run.probation = run.layout = None
     if old is None:
         yield
@@ -52,7 +52,7 @@ def review(run: Run[Any], objective: Objective, point: Point) -> tuple[Verdict, 
     """From a step's first evaluation. Also returns the copy's on the same batch."""
     old, steps = run.probation, run.totals.steps
     assert old is not None
-    if not holdout.is_unedited(run, old.norm, objective.vector, point.x):
+    if not holdout.is_unedited(run, old, objective.vector, point.x):
         return Verdict.WON, point
     copy = objective.evaluate(old.x)
     wins = old.wins + 1 if copy.loss <= point.loss else 0

@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchopt2.curvature.gauss_newton import GaussNewton
+from torchopt2.curvature.hessian import Hessian
 from torchopt2.newton.preconditioners import cholesky, kronecker, row_cholesky, sketch
 from torchopt2.newton.preconditioners.protocol import Experience, Offer, Preconditioner, Request
 
@@ -51,9 +53,12 @@ def build(wanted: str, request: Request) -> Preconditioner:
     return min(offers, key=lambda offer: offer.cost).build() if offers else Given("lbfgs")
 
 
-def after_solve(experience: Experience, M: Preconditioner, iterations: int, damping: float) -> Experience:
+def after_solve(
+    experience: Experience, B: GaussNewton | Hessian, M: Preconditioner, iterations: int, damping: float
+) -> Experience:
     longest = experience.kronecker
     if M.name == "kronecker":  # The most so far, since a solve can also end early because it has stalled.
         longest = max(longest or (0, 0.0), (iterations, damping))
     inside = isinstance(M, sketch.Sketch) and M.rows is not None
-    return Experience(experience.dimension if M.dimension is None else M.dimension, longest, inside)
+    tall = M.name == "cholesky" and isinstance(B, GaussNewton) and B.rows > len(B.diagonal)
+    return Experience(experience.dimension if M.dimension is None else M.dimension, longest, inside, tall)

@@ -33,6 +33,7 @@ class Experience:
     dimension: float = 8.0  # the last estimate
     kronecker: tuple[int, float] | None = None  # the CG iterations and the λ of its longest solve
     inside: bool = False  # the last step was solved inside a sketch
+    tall: bool = False  # it was solved by a factorisation, and J had more rows than columns
 
 
 @dataclass(frozen=True)
