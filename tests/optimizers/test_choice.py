@@ -14,9 +14,9 @@ from torchopt2.optimizers.choice import (
     Mark,
     Verdict,
     is_beyond_samples,
+    is_challenge_due,
     is_slowing,
     needs_probation,
-    next_mark,
     on_challenge,
     on_new_batch,
     on_review,
@@ -75,22 +75,20 @@ def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expect
     assert is_beyond_samples(hat.diagonal().mean().item()) == expected
 
 
-def challenges(order, steps_before=1):
+def challenges(order):
     """The steps at which they are due, where the loss falls at this order."""
-    mark, due = Mark(0, math.nan), []
+    marks = [Mark(1, 1.0)]
     for k in range(20, 100_001, 20):
-        mark, is_due = next_mark(mark, Mark(k, k**-order), steps_before)
-        due += is_due * [k]
-    return due
+        marks += is_challenge_due(marks[-1], now := Mark(k, k**-order)) * [now]
+    return [mark.steps for mark in marks[1:]]
 
 
 def test_a_challenge_is_due_at_each_tenfold_fall():
-    assert challenges(1.0) == pytest.approx([800, 8000, 80_000], rel=0.03) and not challenges(0.1)
+    assert challenges(1.0) == pytest.approx([20, 220, 2220, 22_220], rel=0.1) and not challenges(0.1)
 
 
-def test_challenges_come_ever_more_seldom_and_wait_longer_after_many_exact_steps():
-    assert challenges(20.0) == [160 * 2**i for i in range(10)]
-    assert challenges(20.0, steps_before=100)[0] == 3200
+def test_challenges_come_ever_more_seldom():
+    assert challenges(20.0) == [20 * 2**i for i in range(13)]
 
 
 @pytest.mark.parametrize(
@@ -118,7 +116,7 @@ def test_only_a_close_fit_is_kept(gain, last_gain, expected):
 @pytest.mark.parametrize(
     ("copy", "model_loss", "expected"),
     [
-        pytest.param(Mark(32, 1e3), 1e-9, Verdict.OPEN, id="the first steps overshoot"),
+        pytest.param(Mark(32, 1), 1e-3, Verdict.OPEN, id="the first steps overshoot"),
         pytest.param(Mark(96, 1e-2), 1e-9, Verdict.LOST, id="too far behind"),
         pytest.param(Mark(96, 1e-2), 1e-4, Verdict.OPEN, id="may catch up"),
         pytest.param(Mark(960, -2.9), -3, Verdict.OPEN, id="an energy"),

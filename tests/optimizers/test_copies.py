@@ -54,7 +54,8 @@ def test_a_model_with_fewer_parameters_than_rows_gets_its_challenge():
 
 
 def test_a_challenge_that_fails_costs_only_its_steps(challenged):
-    challenged.noise, before = 0.003, challenged.error()
+    before = challenged.error()
+    challenged.noise = before**0.5  # So no fit can cut the loss tenfold.
     assert challenged.until(lambda fit: not is_waiting(fit), most=32).error() < 3 * before
     assert not is_exact(challenged)
 

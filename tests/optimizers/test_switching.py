@@ -129,6 +129,13 @@ def test_a_first_step_on_samples_is_undone_if_no_row_predicts_another(frequency,
     assert (optimizer.report.loss == pytest.approx(first)) == (kind == "noisy")
 
 
+def test_fixed_data_get_no_challenge_however_far_the_loss_falls():
+    _, optimizer, loss = fit_of_many_rows(100)
+    first, products = optimizer.step(loss).item(), optimizer.report.products
+    assert min(optimizer.step(loss).item() for _ in range(70)) < first / 10
+    assert optimizer.report.products == products
+
+
 def test_a_trial_on_samples_is_not_undone_over_an_edit_that_left_the_loss_alone():
     model, optimizer, loss = fit_of_many_rows(100)
     optimizer.step(loss)

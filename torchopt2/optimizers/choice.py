@@ -38,8 +38,6 @@ _MOST_LEVERAGE = 0.95  # a sample predicts under a twentieth of each of its rows
 _HARM = 10.0  # a loss that is higher than the anchor's by so many times that is undone at once
 _BEST_ORDER, _WORST_ORDER = 2.0, 0.5  # stochastic steps lower a loss as work^−order, between these orders
 _FALL = 10.0  # of the loss, which calls for a challenge, and which wins one
-_FIRST_MARK = 64  # stochastic steps, at least
-_EXACT_WORK = 16  # gradients: about what an exact step costs
 _CLOSE = 100.0  # a fit is close if it has gained so many times what is left
 _ALLOWANCE = 4  # stochastic steps on probation get so many times the work of the exact ones
 
@@ -97,14 +95,9 @@ class Mark(NamedTuple):
     loss: float
 
 
-def next_mark(last: Mark, now: Mark, steps_before: int) -> tuple[Mark, bool]:
-    """The mark to keep, and whether a challenge is due. Challenges come ever more seldom.
-
-    The first mark waits until stochastic steps have had the work of the steps before them, which gave way.
-    """
-    is_first = last.steps == 0 and now.steps >= max(_FIRST_MARK, _EXACT_WORK * steps_before)
-    is_due = last.steps > 0 and now.steps >= 2 * last.steps and is_far_below(now.loss, last.loss)
-    return now if is_first or is_due else last, is_due
+def is_challenge_due(last: Mark, now: Mark) -> bool:
+    """From the last challenge, or the first step. Challenges come ever more seldom."""
+    return now.steps >= 2 * last.steps and is_far_below(now.loss, last.loss)
 
 
 def is_far_below(loss: float, other: float) -> bool:
@@ -147,7 +140,7 @@ def gap_at_best(steps: float, copy: Mark, model_loss: float) -> float:
 
 
 def on_review(copy: Mark, model_loss: float, wins: int, exact_work: float) -> Verdict:
-    """From the copy's loss and the model's, on one batch. At first the copy may recover at any speed.
+    """From the copy's loss and the model's, on one batch.
 
     Args:
         wins: reviews in a row at which the copy was no higher. One alone may be an outlier's doing.
@@ -156,4 +149,4 @@ def on_review(copy: Mark, model_loss: float, wins: int, exact_work: float) -> Ve
         return Verdict.WON if wins >= _STRIKES else Verdict.OPEN
     allowance = _ALLOWANCE * exact_work
     has_hope = copy.steps < allowance and gap_at_best(allowance, copy, model_loss) < abs(model_loss)
-    return Verdict.OPEN if has_hope or copy.steps < _FIRST_MARK else Verdict.LOST
+    return Verdict.OPEN if has_hope else Verdict.LOST

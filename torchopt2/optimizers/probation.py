@@ -25,8 +25,8 @@ def begin(run: Run[Any], objective: Objective, point: Point) -> None:
     if (anchor := run.anchor) is None or not anchor.work or objective.replay.advanced:
         return
     if choice.needs_probation(anchor.first_loss - point.loss, run.progress.first_loss - run.progress.loss):
-        run.layout, work = Layout.of(objective.vector), holdout.work_so_far(run, anchor)
-        run.probation = Probation(point.x, point.x.norm(), 0, point.loss, point.grad_norm, work, choice.REVIEW)
+        run.layout, x, work = Layout.of(objective.vector), point.x, holdout.work_so_far(run, anchor)
+        run.probation = Probation(x, x.norm(), 0, point.loss, point.grad_norm, work, choice.REVIEW)
 
 
 @contextmanager

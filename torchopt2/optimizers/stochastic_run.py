@@ -117,11 +117,11 @@ class StochasticRun:
     def _consider_challenge(self, now: choice.Mark, setting: Setting) -> None:
         totals = self._run.totals
         last = choice.Mark(totals.challenged_step, totals.challenged_loss)
-        mark, is_due = choice.next_mark(last, now, totals.first_step)
         # The patience is as long as two batches stay, and a challenge is won on two new ones.
-        if _on_any_rank(is_due, setting) and totals.patience < choice.CHALLENGE:
-            mark, totals.challenge = now, choice.CHALLENGE
-        totals.challenged_step, totals.challenged_loss = mark
+        if _on_any_rank(choice.is_challenge_due(last, now), setting) and totals.patience < choice.CHALLENGE:
+            totals.challenge = choice.CHALLENGE
+        if totals.challenge or math.isnan(last.loss):
+            totals.challenged_step, totals.challenged_loss = now
 
     def _evaluate(self, closure: Closure, setting: Setting, *, watch: bool) -> tuple[Any, Any, Gradient]:
         """This rank's loss, the loss to report, and the gradient.
