@@ -40,7 +40,8 @@ class PlainTensor:
         walk = (self.size * schedule) ** 2 / (2 * c)
         ratio = (self.z - self.x).square().mean().item() / walk if self.n >= 10 else 1.0
         r, self.drift = min(ratio, 1), min(max(ratio, 1), 1 / (C.window + 1) / c)
-        lam = max(C.interpolation * math.sqrt(r) + min(max(self.a, 0), C.momentum), C.least_interpolation)
+        beta, lag = (min(max(a, 0), C.momentum) for a in (-self.a, self.a))
+        lam = max(C.interpolation * math.sqrt(r) * (1 - beta / C.momentum) + lag, C.least_interpolation)
         self.lam += 0.2 * (lam - self.lam)
         self.shrink = C.shrink * r**4 * self.is_matrix
 

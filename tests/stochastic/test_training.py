@@ -14,6 +14,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.contract.problems import assert_identical, closure_of, normal
+from tests.optimizers.smooth_fit import Fit
 from tests.stochastic.streams import Loop, network
 from torchopt2 import NewtonCG, Status
 from torchopt2.stochastic.entry import SCALES
@@ -25,6 +26,12 @@ def test_the_average_reaches_the_least_squares_solution():
     assert loop.excess() < 0.02  # one batch's own solution has about 0.28
     assert (report.mode, report.status, report.iterations) == ("noisy", Status.RUNNING, 400)
     assert report.evaluations < 1.2 * 400 and not report.products
+
+
+def test_steps_that_bounce_on_a_smooth_fit_keep_improving():
+    """The labels have the variance 4e-6."""
+    fit = Fit(24, 400, noise=0.002, mode="noisy").run(2500)
+    assert max(fit.run(50).error() for _ in range(10)) < 3e-7
 
 
 @settings(max_examples=6, deadline=None, derandomize=True)

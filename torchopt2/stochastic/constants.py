@@ -28,7 +28,7 @@ class Constants:
 
     # The momentum and the average.
     response: float = 3.0  # a over the mean of sign(D·M) [0]
-    momentum: float = 0.5  # the most that |a|, and so β, counts for
+    momentum: float = 0.5  # β₀: the most that |a|, and so β, counts for
     window: float = 0.2  # x, and at first V, averages about this share of the run
     table: float = 3.0  # a table's x averages so many times more, as each row has few gradients [1]
     interpolation: float = 0.3  # λ₀, which is λ in a random walk: Schedule-Free's 1 − β

@@ -9,9 +9,9 @@ This is Schedule-Free averaging (Defazio et al., 2024): x averages the iterates 
 share λ of the way from x to z. Steps that are mostly noise make the weights grow as a random walk does, and
 the second term of s takes that growth back. W is what the model holds, which is x or y.
 
-Two statistics of each tensor adapt the rest. With r = min(ρ, 1), and a cut to ±`momentum`:
+Two statistics of each tensor adapt the rest. With r = min(ρ, 1), and a cut to ±β₀, the `momentum`:
 
-    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ → λ₀·√r + max(a, 0).
+    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ → λ₀·√r·(1 − β/β₀) + max(a, 0).
 
 λ only approaches that value: a jump would throw y far along u, and set off the next jump.
 
@@ -19,9 +19,9 @@ The variance ratio ρ (Lo and MacKinlay, 1988) is the mean u² over what indepen
 above 1 while z drifts, and falls to 0 as z bounces about a minimum.
 
 The persistence a is a multiple of the running mean of sign(D·M), the sign correlation of successive steps.
-Below 0 they cross a valley, and the momentum cancels them. Above 0, y lags behind a gradient that persists,
-and in a game any lag feeds an oscillation. Far below 0 they only bounce, and `step_size.brake` shortens
-them. A model that has no memory to spare for M keeps a = 0.
+Below 0 they cross a valley: the momentum cancels them, and a lower λ shortens y's own step, which is λ·M.
+Above 0, y lags behind a gradient that persists, and in a game any lag feeds an oscillation. Far below 0 they
+only bounce, and `step_size.brake` shortens them. A model that has no memory to spare for M keeps a = 0.
 """
 
 import math
@@ -137,7 +137,9 @@ def _adapt(pack: Pack, step: Step, newest: Tensor | float, constants: Constants)
     most = average_weight(1, constants) / average_weight(pack.entries[0]["step"], constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
     scales["drift"].div_(constants.table**pack.is_table)
-    interpolation = constants.interpolation * r.sqrt() + scales["persistence"].clamp(0, constants.momentum)
+    a = scales["persistence"].clamp(-constants.momentum, constants.momentum)
+    interpolation = constants.interpolation * r.sqrt() * (1 + a.clamp(max=0) / constants.momentum)
+    interpolation += a.clamp(min=0)
     scales["interpolation"].lerp_(interpolation.clamp_(constants.least_interpolation, 1), newest)
     scales["shrink"].copy_(constants.shrink * (r**4 * pack.is_matrix).maximum(pack.is_table) / magnitude**2)
     pack.square.clamp_(min=_EPSILON**2)  # Subnormal numbers are slow.
