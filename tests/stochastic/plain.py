@@ -41,7 +41,8 @@ class PlainTensor:
         ratio = (self.z - self.x).square().mean().item() / walk if self.n >= 10 else 1.0
         r, self.drift = min(ratio, 1), min(max(ratio, 1), 1 / (C.window + 1) / c)
         beta, lag = (min(max(a, 0), C.momentum) for a in (-self.a, self.a))
-        lam = max(C.interpolation * math.sqrt(r) * (1 - beta / C.momentum) + lag, C.least_interpolation)
+        kept = 1 - (1 - min(1, math.sqrt(C.hold / self.k))) * beta / C.momentum
+        lam = max(C.interpolation * math.sqrt(r) * kept + lag, C.least_interpolation)
         self.lam += 0.2 * (lam - self.lam)
         self.shrink = C.shrink * r**4 * self.is_matrix
 

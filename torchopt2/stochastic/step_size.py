@@ -1,6 +1,6 @@
 """The step size of a tensor W with m columns (a vector is a row), at its k-th step:
 
-t = η · h · min(1, √(k₀/k)) · √(|W|·s),    s = κ·prior/√m,    |W| = max(mean magnitude of W, s).
+t = η · h · φ · √(|W|·s),    s = κ·prior/√m,    |W| = max(mean magnitude of W, s).
 """
 
 import math
@@ -34,8 +34,9 @@ class Rate(NamedTuple):
         return cls(lr) if peak >= ADAM_SIZED else cls(lr / peak, _ADAM_STEPS * peak)
 
 
-def schedule(k: int, constants: Constants) -> float:
-    return constants.step * min(math.sqrt(constants.hold / k), 1)
+def cooling(k: int, constants: Constants) -> float:
+    """φ = min(1, √(k₀/k))."""
+    return min(math.sqrt(constants.hold / k), 1)
 
 
 def prior(shape: Sequence[int], constants: Constants) -> float:

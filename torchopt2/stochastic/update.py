@@ -11,9 +11,10 @@ the second term of s takes that growth back. W is what the model holds, which is
 
 Two statistics of each tensor adapt the rest. With r = min(ρ, 1), and a cut to ±β₀, the `momentum`:
 
-    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ → λ₀·√r·(1 − β/β₀) + max(a, 0).
+    c ∝ max(ρ, 1),    γ ∝ r⁴,    β = max(−a, 0),    λ → λ₀·√r·(1 − (1 − φ)·β/β₀) + max(a, 0).
 
-λ only approaches that value: a jump would throw y far along u, and set off the next jump.
+φ is `step_size.cooling`: a young run gains more by long steps than it loses by bouncing. λ only approaches
+that value: a jump would throw y far along u, and set off the next jump.
 
 The variance ratio ρ (Lo and MacKinlay, 1988) is the mean u² over what independent steps would give. It is
 above 1 while z drifts, and falls to 0 as z bounces about a minimum.
@@ -33,7 +34,7 @@ from torch import Tensor
 from torchopt2.stochastic.constants import Constants
 from torchopt2.stochastic.direction import is_refreshed
 from torchopt2.stochastic.pack import Pack, blocks, in_use
-from torchopt2.stochastic.step_size import Rate, brake, for_round_off, schedule
+from torchopt2.stochastic.step_size import Rate, brake, cooling, for_round_off
 
 _EPSILON = 1e-15  # ε, for a gradient of unit norm: an entry that is only round-off hardly moves
 _REVIEW = 10  # updates between settings of the slow scales, and before ρ is measured
@@ -119,7 +120,7 @@ def square_weight(n: int, constants: Constants) -> float:
 
 
 def _step_size(size: Tensor, pack: Pack, rate: Rate, constants: Constants) -> Tensor:
-    t = size * (rate.scale * schedule(pack.entries[0]["step"], constants))
+    t = size * (rate.scale * (constants.step * cooling(pack.entries[0]["step"], constants)))
     return t.clamp_(max=rate.scale * rate.limit) if rate.limit < math.inf else t
 
 
@@ -138,8 +139,8 @@ def _adapt(pack: Pack, step: Step, newest: Tensor | float, constants: Constants)
     scales["drift"].copy_(ratio.clamp(1, most))  # So c < 1, and u always shows the way back.
     scales["drift"].div_(constants.table**pack.is_table)
     a = scales["persistence"].clamp(-constants.momentum, constants.momentum)
-    interpolation = constants.interpolation * r.sqrt() * (1 + a.clamp(max=0) / constants.momentum)
-    interpolation += a.clamp(min=0)
+    lowering = (1 - cooling(pack.entries[0]["step"], constants)) / constants.momentum
+    interpolation = constants.interpolation * r.sqrt() * (1 + lowering * a.clamp(max=0)) + a.clamp(min=0)
     scales["interpolation"].lerp_(interpolation.clamp_(constants.least_interpolation, 1), newest)
     scales["shrink"].copy_(constants.shrink * (r**4 * pack.is_matrix).maximum(pack.is_table) / magnitude**2)
     pack.square.clamp_(min=_EPSILON**2)  # Subnormal numbers are slow.
