@@ -20,6 +20,7 @@ from torchopt2.optimizers.choice import (
     on_challenge,
     on_new_batch,
     on_review,
+    recurs,
 )
 
 GOES_ON, WAITS = Choice(True, moves_anchor=True), Choice(True)
@@ -104,6 +105,14 @@ def test_challenges_come_ever_more_seldom():
 )
 def test_a_challenge(bout, expected):
     assert on_challenge(bout) == expected
+
+
+@pytest.mark.parametrize(
+    ("number", "expected", "is_sign"),
+    [(-2, -2, True), (1e-30, 1e-30, True), (1.001, 1, False), (0, 0, False), (1, math.inf, False)],
+)
+def test_a_sign_of_the_same_data(number, expected, is_sign):
+    assert recurs(number, expected) == is_sign
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,26 @@ def test_exact_steps_return_when_the_data_stop_changing():
     assert_close(loop.point(), loop.solution())
 
 
+@pytest.mark.parametrize("floor", [0.5, -1])
+@pytest.mark.parametrize("penalty", [F.relu, partial(F.softplus, beta=20)], ids=["hinge", "logistic"])
+def test_a_loss_at_its_floor_on_every_batch_is_no_sign_of_fixed_data(penalty, floor):
+    loop = Loop(mode="auto", rows=8)
+    loop.y = loop.x[:, :1].sign()
+    loop.x[:, :1] = 30 * loop.y
+    loop.criterion = lambda score, label: penalty(1 - score * label).mean() + floor
+    seen = modes(loop.run_bare(30), 400)
+    assert set(seen) == {"noisy"} and loop.loss().item() == pytest.approx(floor, abs=1e-6)
+    assert loop.optimizer.report.evaluations < 1.2 * len(seen)
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 1e-3}], ids=["plain", "penalised"])
+def test_fixed_data_are_found_while_gradients_are_summed(options):
+    """Such a step leaves the loss as it was, as one at a floor does."""
+    loop = Loop(mode="auto", rows=1, **options).run_bare(1200)
+    assert loop.optimizer._settled_run().totals.sum_size > 1
+    assert "exact" in modes(loop, 200, lambda: F.mse_loss(loop.model(loop.x), loop.y))
+
+
 def test_an_annealed_weight_is_no_noise():
     problem = Regression()
     optimizer = NewtonCG(problem.parameters())

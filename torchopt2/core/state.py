@@ -104,6 +104,7 @@ class Totals:
     sum_cross: float = 0.0
     sum_square: float = 0.0
     expected_loss: float = math.nan  # of the next step, if its data are the same
+    expected_norm: float = math.nan  # of its gradient, where the loss alone would not show that
     repeats: int = 0  # steps in a row that had the expected loss
     patience: int = 0  # repeats that are known to be no sign of fixed data
     marked_step: int = 0  # the last at which progress was measured

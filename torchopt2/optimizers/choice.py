@@ -82,6 +82,11 @@ def is_beyond_samples(leverage: float) -> bool:
     return leverage > _MOST_LEVERAGE
 
 
+def recurs(number: float, expected: float) -> bool:
+    """Whether a loss, or a gradient's norm, is a sign of the same data. Zero is none."""
+    return expected != 0 and math.isclose(number, expected, rel_tol=1e-6)
+
+
 def is_slowing(earlier: tuple[int, float], now: tuple[int, float]) -> bool:
     """Whether stochastic steps, from one (count, loss) to another, are slow enough to yield on fixed data."""
     (steps, loss), (more_steps, new_loss) = earlier, now

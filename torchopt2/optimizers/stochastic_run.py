@@ -94,10 +94,10 @@ class StochasticRun:
                 self.stepper.come_back(retreats[tries])
         if tries:
             self.stepper.retreat()
-        self._note_repeat(setting, loss)
+        self._note_repeat(setting, loss, gradient.norm)
         self._apply(setting, gradient, reported, has_closure=True)
         if looks and not tries:
-            self._look(closure, setting)
+            self._look(closure, setting, float(loss), float(gradient.norm))
         return loss
 
     def _has_slowed(self, setting: Setting) -> bool:
@@ -185,8 +185,11 @@ class StochasticRun:
         if not (isinstance(gradient.norm, Tensor) or math.isfinite(gradient.norm)):
             self.settle()
 
-    def _look(self, closure: Closure, setting: Setting) -> None:
-        """Take this closure's loss at the next step's y. If that step finds the same, so are the data."""
+    def _look(self, closure: Closure, setting: Setting, loss: float, norm: float) -> None:
+        """Take this closure's loss at the next step's y. If that step finds the same, so are the data.
+
+        A loss that is still this step's may be at its floor on all data. Then the gradient must recur too.
+        """
         run, ranks = self._run, setting.ranks
         self.stepper.look_ahead(setting.state, setting.groups)
         run.counts.evaluations += 1
@@ -201,12 +204,15 @@ class StochasticRun:
             self.stepper.come_back()
         if math.isnan(run.totals.expected_loss):  # Every rank must make the next comparison.
             run.totals.expected_loss = math.inf
+        run.totals.expected_norm = norm if run.totals.expected_loss == loss else math.nan
 
-    def _note_repeat(self, setting: Setting, loss: Any) -> None:
-        """A loss of zero is no sign of the same data."""
+    def _note_repeat(self, setting: Setting, loss: Any, norm: Number) -> None:
         totals = self._run.totals
-        if not math.isnan(expected := totals.expected_loss):
-            differs = expected == 0 or not math.isclose(float(loss), expected, rel_tol=1e-6)
+        if not math.isnan(totals.expected_loss):
+            differs = not (
+                choice.recurs(float(loss), totals.expected_loss)
+                and (math.isnan(totals.expected_norm) or choice.recurs(float(norm), totals.expected_norm))
+            )
             if differs := _on_any_rank(differs, setting):
                 totals.patience = max(totals.patience, 2 * totals.repeats)
             totals.expected_loss, totals.repeats = math.nan, 0 if differs else totals.repeats + 1
