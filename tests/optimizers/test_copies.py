@@ -12,6 +12,7 @@ from torch import nn
 from tests.contract.problems import assert_identical, closure_of, normal
 from tests.contract.test_checkpoints import through_a_file
 from tests.optimizers.smooth_fit import Fit, is_exact, is_waiting
+from tests.stochastic.streams import Loop
 from torchopt2 import NewtonCG, Status, solve
 
 
@@ -58,6 +59,16 @@ def test_a_challenge_that_fails_costs_only_its_steps(challenged):
     challenged.noise = before**0.5  # So no fit can cut the loss tenfold.
     assert challenged.until(lambda fit: not is_waiting(fit), most=32).error() < 3 * before
     assert not is_exact(challenged)
+
+
+def test_a_batch_with_no_gradient_ends_a_challenge():
+    loop = Loop(mode="auto").run_bare(5)
+    loop.optimizer._run.totals.challenge = 32
+    before = loop.point().clone()
+    loop.run(1, lambda: (loop.loss() - 1e6).relu())
+    assert loop.optimizer.report.mode == "noisy" and not loop.optimizer._run.totals.challenge
+    assert loop.point().isfinite().all() and loop.optimizer.report.loss == 0
+    assert not torch.equal(loop.run(3).point(), before)
 
 
 def test_a_batch_that_is_too_small_for_its_step_ends_a_challenge_at_once():

@@ -37,6 +37,8 @@ def step(
     verdict = choice.on_challenge(choice.Bout(rival.loss, point.loss, old.wins, run.totals.challenge - 1))
     if verdict is not Verdict.OPEN:
         return verdict, rival
+    if not (rival.has_grad and rival.grad_norm > 0):  # There is no step to take.
+        return Verdict.LOST, rival
 
     objective.accepted = rival
     try:
