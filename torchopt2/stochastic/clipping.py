@@ -36,11 +36,11 @@ def is_usable(norm: Number) -> Number:
     return (norm > 0) & (norm < math.inf)
 
 
-def normalised(g: Tensor, divisor: Number, usable: Number) -> Tensor:
-    """In place. Where the host does not know that g is not usable, the step is taken with zeros."""
+def normalised(g: Tensor, divisor: Number, usable: Number, *, out: Tensor) -> Tensor:
+    """Where the host does not know that g is not usable, the step is taken with zeros."""
     if isinstance(usable, Tensor):
-        return g.div_(divisor.to(g.device)).masked_fill_(~usable.to(g.device), 0)
-    return g.div_(divisor)
+        return torch.div(g, divisor.to(g.device), out=out).masked_fill_(~usable.to(g.device), 0)
+    return torch.div(g, divisor, out=out)
 
 
 class RunningNorm(NamedTuple):

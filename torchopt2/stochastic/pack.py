@@ -37,7 +37,7 @@ def in_use(g: Tensor, lead: Tensor) -> Tensor:
 
 def _is_same(a: Tensor, b: Tensor) -> bool:
     """`equal` takes one entry at a time, so wider ones are faster."""
-    if a.numel() % 2:
+    if a.numel() % 2 or a.storage_offset() % 2:
         return torch.equal(a, b)
     return torch.equal(a.view(-1).view(torch.int64), b.view(-1).view(torch.int64))
 
@@ -90,7 +90,8 @@ class Pack:
 
     def _joined(self, name: str) -> Tensor:
         pieces = [entry[name].to(self._like).flatten() for entry in self.entries]
-        vector = torch.cat(pieces).view(self._rows, -1)
+        is_joined = len(pieces) == 1 and pieces[0].untyped_storage().nbytes() == pieces[0].nbytes
+        vector = (pieces[0] if is_joined else torch.cat(pieces)).view(self._rows, -1)
         for entry, view in zip(self.entries, self._views(vector), strict=True):
             entry[name] = view
         return vector
@@ -150,28 +151,38 @@ class Pack:
 
     def with_penalty(self, gradients: Sequence[Tensor], weight: float) -> tuple[list[Tensor], Tensor]:
         """The gradients plus those of weight·‖p‖²/2, and ‖p‖²."""
-        g = self.gather(gradients).clone()
-        held = self.gather(self.parameters)
+        g = self.read(gradients).clone()
+        held = self.read(self.parameters)
         views = self._views(g.addcmul_(held, in_use(g, self.lead), value=weight))
         return views, held.square().sum()
 
-    def gather(self, tensors: Sequence[Tensor]) -> Tensor:
-        """One tensor for each parameter, in `scratch`."""
+    def read(self, tensors: Sequence[Tensor]) -> Tensor:
+        """One tensor for each parameter as a vector, which is a view of them or `scratch`."""
+        if (view := self._as_vector(tensors)) is not None:
+            return view
         foreach("copy_", self._scratch_views, self._real(tensors))
         return self.scratch
 
     def write(self, *, ahead: float = 0) -> None:
         """Give the model its `weights`, plus `ahead` times the lead."""
+        view = self._as_vector(self.parameters) if ahead else None
         if ahead:
-            torch.add(self.weights, self.lead, alpha=ahead, out=self.scratch)
-        foreach("copy_", self._real(self.parameters), self._scratch_views if ahead else self._weight_views)
+            torch.add(self.weights, self.lead, alpha=ahead, out=self.scratch if view is None else view)
+        if view is None:
+            foreach("copy_", self._real(self.parameters), self._scratch_views if ahead else self._weight_views)
+
+    def _as_vector(self, tensors: Sequence[Tensor]) -> Tensor | None:
+        """A large tensor has a pack to itself, and each copy of it is a pass through memory."""
+        only = tensors[0]
+        is_alike = len(tensors) == 1 and only.dtype is self.scratch.dtype and only.is_contiguous()
+        return only.view(1, -1) if is_alike else None
 
     def adopt_edits(self, *, ahead: bool = False) -> Tensor | None:
         """Where the model no longer holds what `write` gave it, begin the average again from what it holds.
 
         Returns those entries. Only on the host is it free to ask whether there are any.
         """
-        held = self.gather(self.parameters)
+        held = self.read(self.parameters)
 
         def written(weights: Tensor, lead: Tensor) -> Tensor:
             exact = weights + lead if ahead else weights

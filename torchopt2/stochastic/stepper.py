@@ -125,7 +125,7 @@ class Stepper:
             m, is_due = pack.entries[0]["summed"] + 1, self.accumulation.is_due(pack, steps, constants)
             if is_due or has_closure:
                 self._catch_up(pack, has_closure=has_closure)
-            g = normalised(pack.gather(gradients), divisor, usable)
+            g = normalised(pack.read(gradients), divisor, usable, out=pack.scratch)
             self.accumulation.add(pack, g, is_due=is_due)
             if is_due:
                 sizes.append(self._update(pack, g, m, options, peak, gradient.norm))
