@@ -48,3 +48,22 @@ def test_the_step_is_the_printed_one(holds, seed, lr, noise):
 @pytest.mark.parametrize("holds", ["x", "y"])
 def test_so_is_a_step_that_sums_gradients(holds):
     assert compare(holds, 0, 1.0, 3.0, 700) < 600
+
+
+@pytest.mark.parametrize(
+    "other",
+    [torch.empty(4, 4, dtype=torch.float64).T, torch.empty(17)[1:].view(4, 4)],
+    ids=["transposed", "at an odd offset"],
+)
+def test_the_layout_of_a_lone_parameter_does_not_matter(other):
+    """A plain one is read and written in place, with no copy."""
+    start, targets = normal(4, 4).to(other), normal(30, 16, seed=1).to(other).view(30, 4, 4)
+    parameters = [W.copy_(start).requires_grad_() for W in (other.new_empty(4, 4), other)]
+    for W in parameters:
+        optimizer = NewtonCG([W], mode="noisy")
+        for k, target in enumerate(targets):
+            optimizer.step(lambda W=W, target=target: (W - target).square().sum())
+            if k == 10:
+                W.data.clamp_(-0.5, 0.5)
+    assert_close(*parameters)
+    assert (parameters[0] - start).norm() > 1

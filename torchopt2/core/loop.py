@@ -179,7 +179,7 @@ class IterativeOptimizer(ClosureOptimizer[M]):
 
     def _advance(self, iteration: Iteration[M], share: float) -> Termination:
         """The method's own move, or else steepest descent, which drops the memory, or else the reason."""
-        if iteration.progress.stalls < stopping.PATIENCE and iteration.point.grad_max > 0:
+        if iteration.progress.stalls < stopping.PATIENCE and iteration.point.has_slope:
             move = self._try_to_propose(iteration)
             if move is None and (move := self._steepest_descent(iteration)) is not None:
                 move = move._replace(details=replace(self._run.details, step_length=move.t))

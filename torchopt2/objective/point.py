@@ -37,6 +37,11 @@ class Point:
     def has_grad(self) -> bool:
         return self._grad is not None
 
+    @property
+    def has_slope(self) -> bool:
+        """Whether it has a gradient that is not zero. No method proposes a move from any other point."""
+        return self.grad_max > 0
+
 
 def read(*scalars: Tensor | float) -> list[float]:
     """Bring scalars to the host in one transfer, from the device of the first. Ranks share it as one."""

@@ -37,7 +37,7 @@ def step(
     verdict = choice.on_challenge(choice.Bout(rival.loss, point.loss, old.wins, run.totals.challenge - 1))
     if verdict is not Verdict.OPEN:
         return verdict, rival
-    if not (rival.has_grad and rival.grad_norm > 0):  # There is no step to take.
+    if not rival.has_slope:
         return Verdict.LOST, rival
 
     objective.accepted = rival

@@ -97,7 +97,7 @@ class StochasticRun:
         self._note_repeat(setting, loss, gradient.norm)
         self._apply(setting, gradient, reported, has_closure=True)
         if looks and not tries:
-            self._look(closure, setting, float(loss), float(gradient.norm))
+            self._look(closure, setting, float(loss), gradient.norm)
         return loss
 
     def _has_slowed(self, setting: Setting) -> bool:
@@ -185,7 +185,7 @@ class StochasticRun:
         if not (isinstance(gradient.norm, Tensor) or math.isfinite(gradient.norm)):
             self.settle()
 
-    def _look(self, closure: Closure, setting: Setting, loss: float, norm: float) -> None:
+    def _look(self, closure: Closure, setting: Setting, loss: float, norm: Number) -> None:
         """Take this closure's loss at the next step's y. If that step finds the same, so are the data.
 
         A loss that is still this step's may be at its floor on all data. Then the gradient must recur too.
@@ -204,7 +204,7 @@ class StochasticRun:
             self.stepper.come_back()
         if math.isnan(run.totals.expected_loss):  # Every rank must make the next comparison.
             run.totals.expected_loss = math.inf
-        run.totals.expected_norm = norm if run.totals.expected_loss == loss else math.nan
+        run.totals.expected_norm = float(norm) if run.totals.expected_loss == loss else math.nan
 
     def _note_repeat(self, setting: Setting, loss: Any, norm: Number) -> None:
         totals = self._run.totals

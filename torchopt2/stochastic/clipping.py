@@ -71,9 +71,9 @@ class RunningNorm(NamedTuple):
         return least.maximum(self.mean) if isinstance(norm, Tensor) else max(least, self.mean)
 
     def fall(self, norm: Number, constants: Constants) -> Number:
-        """max(clip·n̄, ‖g‖) over the largest n̄."""
+        """max(clip·n̄, ‖g‖) over the largest n̄, and at most 1."""
         fall = constants.clip * self.divisor(norm, constants) / self.peak
-        return fall.nan_to_num_(0, 0) if isinstance(fall, Tensor) else fall
+        return fall.nan_to_num_(0).clamp_(max=1) if isinstance(fall, Tensor) else min(fall, 1)
 
     def share(self, norm: Number, constants: Constants) -> Number:
         """min(clip·‖g‖/n̄, 1), the factor on the average's weight c."""

@@ -169,7 +169,8 @@ class Pack:
         if ahead:
             torch.add(self.weights, self.lead, alpha=ahead, out=self.scratch if view is None else view)
         if view is None:
-            foreach("copy_", self._real(self.parameters), self._scratch_views if ahead else self._weight_views)
+            source = self._scratch_views if ahead else self._weight_views
+            foreach("copy_", self._real(self.parameters), source)
 
     def _as_vector(self, tensors: Sequence[Tensor]) -> Tensor | None:
         """A large tensor has a pack to itself, and each copy of it is a pass through memory."""
