@@ -19,7 +19,7 @@ def before_step(
 ) -> tuple[Point, bool]:
     """From a step's first evaluation: the point from which to go on, and whether by an exact step."""
     anchor, is_trial = run.anchor, may_evaluate and run.counts.iterations == 1
-    if anchor is None or anchor.x.shape != point.x.shape:
+    if anchor is None:
         run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
     elif run.progress.is_near(point, objective.eps):
         return _on_same_data(run, anchor, objective, point, is_trial=is_trial)

@@ -7,7 +7,7 @@ import torch
 
 from torchopt2 import integrations
 from torchopt2.core.report import FINAL, Status
-from torchopt2.core.state import Run
+from torchopt2.core.state import Layout, Run
 from torchopt2.objective import habits
 from torchopt2.objective.closure import Closure
 from torchopt2.objective.objective import Objective, Point
@@ -104,6 +104,8 @@ class SwitchingOptimizer(TwoKindsOptimizer):
 
     def _take_step(self, objective: Objective, settings: dict[str, Any]) -> None:
         run, point = self._settled_run(), objective.start()
+        if run.layout != Layout.of(objective.vector):
+            run.anchor = None
         is_auto, may_evaluate = settings["mode"] == "auto", settings["max_eval"] is None
         is_in_doubt = run.status in (Status.NOT_STARTED, Status.SEARCH_FAILED) or run.details.mode == "noisy"
         if is_auto and is_in_doubt and may_evaluate and habits.changes(objective, point):

@@ -153,7 +153,9 @@ class TwoKindsOptimizer(SearchingOptimizer[NewtonMemory]):
             self._install(Run())
         if self.param_groups[0]["mode"] != "exact":
             trainable = [p for p in self._parameters() if p.requires_grad]
-            self._helpers.stochastic.stepper.allocate(self.state, self.param_groups, trainable)
+            # A frozen parameter's entry may be of a shape that it no longer has.
+            kept = [p for p in self._parameters() if p.requires_grad or "weights" in self.state.get(p, ())]
+            self._helpers.stochastic.stepper.allocate(self.state, self.param_groups, kept)
             for p in trainable[:1]:
                 self.state[p].update(
                     {checkpoint.KEY: checkpoint.FORMAT, checkpoint.NUMBERS: numbers.of(Run())}

@@ -71,6 +71,7 @@ class Pack:
         self.scratch = scratch[: sum(self._lengths)].view(self._rows, -1)
         self._scratch_views, self._weight_views = self._views(self.scratch), self._views(self.weights)
         self.scales = dict(zip(SCALES, self._stacked(entries, "scales").T, strict=True))
+        self._kept = [entry["scales"] for entry in entries]  # so that their ids stand for this pack alone
         self._pieces = {name: self._expanded(self.scales[name]) for name in SCALES}
         self.prior = like.new_tensor([prior(shape, constants) for shape in shapes])
         self.sizes = like.new_tensor(self._lengths)

@@ -39,9 +39,8 @@ class Packing:
         old, self._packs, arranged = self._packs, {}, []
         for run in runs:
             parameters, entries, roles = map(list, zip(*run, strict=True))
-            key = (parameters[0].device, parameters[0].dtype, *map(id, entries))
-            pack = old.pop(key, None) or Pack(parameters, entries, self._room(run), self._constants)
-            self._packs[key] = pack
+            pack = old.pop(_key(run), None) or Pack(parameters, entries, self._room(run), self._constants)
+            self._packs[_key(run)] = pack
             arranged.append((pack, roles[0]))
         return arranged
 
@@ -50,6 +49,12 @@ class Packing:
         if len(self._scratch.get(key, ())) < _entries(run):
             self._scratch[key] = torch.empty(_entries(run), dtype=dtype, device=device)
         return self._scratch[key]
+
+
+def _key(run: list[Member]) -> tuple[Hashable, ...]:
+    """An entry gets new "scales" when it joins a pack, and when it begins again in another shape."""
+    first = run[0].parameter
+    return first.device, first.dtype, *(id(member.entry["scales"]) for member in run)
 
 
 def _entries(run: list[Member]) -> int:
