@@ -23,15 +23,15 @@ from torchopt2.optimizers.choice import (
     recurs,
 )
 
-GOES_ON, WAITS = Choice(True, moves_anchor=True), Choice(True)
+GOES_ON, WAITS = Choice(True, moves_anchor=True), Choice(True, strikes=1)
 
 
-def seen(loss, anchor_loss, gain, *, first_loss=2.0, work=400, anchor_work=200, batches=10):
-    return Evidence(loss, anchor_loss, gain, first_loss, work, anchor_work, batches)
+def seen(loss, anchor_loss, gain, *, first_loss=2.0, work=400, anchor_work=200, strikes=1):
+    return Evidence(loss, anchor_loss, gain, first_loss, work, anchor_work, strikes)
 
 
 def after_one_step(loss, anchor_loss, gain):
-    return Evidence(loss, anchor_loss, gain, 2.0, work=12, anchor_work=0, batches=1, is_trial=True)
+    return Evidence(loss, anchor_loss, gain, 2.0, work=12, anchor_work=0, strikes=0, is_trial=True)
 
 
 @pytest.mark.parametrize(
@@ -41,13 +41,16 @@ def after_one_step(loss, anchor_loss, gain):
         pytest.param(seen(-3.1, -3, 0.1), GOES_ON, id="energy that falls"),
         pytest.param(seen(0.2, 1, 5), GOES_ON, id="noisy but fast"),
         pytest.param(seen(2e-8, 1e-8, 1e-7), GOES_ON, id="far ahead, at its floor"),
+        pytest.param(seen(0.2, 1, 5, strikes=2), WAITS, id="one lucky batch"),
         pytest.param(seen(0.9, 1, 5), Choice(False), id="fitting noise"),
         pytest.param(seen(1.5, 1, 5), Choice(False, goes_back=True), id="harmed by noise"),
         pytest.param(seen(4, -3, 9), Choice(False, goes_back=True), id="energy fitted to its points"),
-        pytest.param(seen(1.5, 1, 5, batches=1), WAITS, id="one odd batch"),
-        pytest.param(seen(1.5, 1, 5, work=220), WAITS, id="a short setback in a long run"),
-        pytest.param(seen(1e4, 1, 1e6, batches=1), Choice(True, goes_back=True), id="outlier"),
-        pytest.param(seen(1e4, 1e-8, 1e6), Choice(True, goes_back=True), id="outlier when far ahead"),
+        pytest.param(seen(1.5, 1, 5, strikes=0), WAITS, id="one odd batch"),
+        pytest.param(seen(1.5, 1, 5, work=220), Choice(True, strikes=2), id="a short setback in a long run"),
+        pytest.param(seen(1e4, 1, 1e6, strikes=0), Choice(True, goes_back=True, strikes=1), id="outlier"),
+        pytest.param(
+            seen(1e4, 1e-8, 1e6), Choice(True, goes_back=True, strikes=2), id="outlier when far ahead"
+        ),
         pytest.param(after_one_step(1.1, 2, 1), GOES_ON, id="a trial that carries over"),
         pytest.param(after_one_step(1.8, 2, 1), Choice(False, goes_back=True), id="a trial that fits noise"),
         pytest.param(after_one_step(0.3, 0.6, 1), WAITS, id="a trial before an easy batch"),
@@ -55,6 +58,24 @@ def after_one_step(loss, anchor_loss, gain):
 )
 def test_a_new_batch(evidence, expected):
     assert on_new_batch(evidence) == expected
+
+
+def test_a_random_walk_on_small_batches_soon_ends_however_long_the_run_before_it():
+    """Two losses on such a batch are independent draws, so the model beats the anchor half of the time."""
+    draws = torch.empty(50, 600, 2).exponential_(generator=torch.Generator().manual_seed(0))
+
+    def ends(losses):
+        anchor_work, gain, strikes = 600, 0.0, 0
+        for k, (loss, anchor_loss) in enumerate(losses, 1):
+            work, gain = 600 + 12 * k, gain + 1
+            chosen = on_new_batch(Evidence(loss, anchor_loss, gain, 2.0, work, anchor_work, strikes))
+            if not chosen.is_exact:
+                return True
+            anchor_work, gain = (work, 0.0) if chosen.moves_anchor else (anchor_work, gain)
+            strikes = chosen.strikes
+        return False
+
+    assert all(map(ends, draws.tolist()))
 
 
 @given(st.tuples(*3 * [st.floats(1e-3, 10)]), st.integers(-30, 30))

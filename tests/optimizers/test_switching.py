@@ -63,6 +63,13 @@ def test_a_sequence_of_problems_that_are_each_solved_stays_exact():
         assert_close(x.detach(), centre)
 
 
+@pytest.mark.parametrize("rows", [1, 2, 4])
+def test_batches_that_one_step_solves_turn_stochastic(rows):
+    loop = Loop(network(), rows=rows, mode="auto")
+    loop.criterion = lambda score, y: (1 - score * y.sign()).relu().mean()
+    assert loop.run(60).optimizer.report.mode == "noisy"
+
+
 def test_exact_steps_return_when_the_data_stop_changing():
     loop = Loop(mode="auto", dtype=torch.float64).run(70)
     assert loop.optimizer.report.mode == "noisy"

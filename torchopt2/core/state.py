@@ -59,7 +59,7 @@ class Anchor:
     first_work: int  # in gradients, before that
     work: int = 0  # from there to x
     gain: float = 0.0  # on the steps' own batches since x, without the present one
-    batches: int = 0  # new ones since x
+    strikes: int = 0  # new batches since x that failed their test, less those that passed
     steps: int = 0  # on the present batch
 
 

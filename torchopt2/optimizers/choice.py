@@ -7,8 +7,9 @@ it, and G what exact steps have gained on their own batches since the anchor. Th
 
 Near 1 the data are as good as fixed, however slow the progress, and exact steps stay. Near 0 they are fitting
 noise, which stochastic steps average away at a fraction of the cost. Then exact steps stay only while the
-held-out loss falls faster than 1/work², which stochastic steps seldom keep up. A run's first
-step is a trial, which is undone if it fails that test.
+held-out loss falls faster than 1/work², which stochastic steps seldom keep up. A small batch passes
+that test by luck about as often as not, so a pass cancels one failure, and the anchor moves only when none is
+left. A run's first step is a trial, which is undone if it fails.
 
 On fixed data, a trial that is solved on samples of the rows has a test of its own. 1 − leverage is the share
 of a row that the rest of its sample predicts. Near 0, no solve says anything of the rows that it left out,
@@ -33,7 +34,7 @@ CHALLENGE = 32  # exact steps at most
 REVIEW = 32  # stochastic steps on probation between comparisons with the model
 
 _CARRY_OVER = 0.5  # the least P/G
-_STRIKES, _GRACE = 2, 1.5  # exact steps end so many batches after the anchor, at so many times its work
+_STRIKES, _GRACE = 2, 1.5  # exact steps end at so many strikes, and so many times the anchor's work
 _MOST_LEVERAGE = 0.95  # a sample predicts under a twentieth of each of its rows
 _HARM = 10.0  # a loss that is higher than the anchor's by so many times that is undone at once
 _BEST_ORDER, _WORST_ORDER = 2.0, 0.5  # stochastic steps lower a loss as work^−order, between these orders
@@ -51,7 +52,7 @@ class Evidence(NamedTuple):
     first_loss: float  # of the run
     work: float  # of the run, in gradients
     anchor_work: float  # up to the anchor
-    batches: int  # new ones since the anchor, with this one
+    strikes: int  # earlier batches since the anchor that failed the test, less those that passed
     is_trial: bool = False  # the run has had one exact step
 
 
@@ -59,6 +60,7 @@ class Choice(NamedTuple):
     is_exact: bool
     moves_anchor: bool = False  # to the present weights
     goes_back: bool = False  # to the anchor
+    strikes: int = 0  # from now on
 
 
 def on_new_batch(seen: Evidence) -> Choice:
@@ -66,14 +68,16 @@ def on_new_batch(seen: Evidence) -> Choice:
     is_fast = 0 < seen.loss < seen.anchor_loss * (seen.anchor_work / seen.work) ** _BEST_ORDER
     is_far_ahead = 0 < min(seen.loss, seen.anchor_loss) < seen.first_loss / seen.work**_BEST_ORDER
     is_harmed = _is_far_above(seen.loss, seen.anchor_loss)
-    if progress >= _CARRY_OVER * seen.gain or is_fast or (is_far_ahead and not is_harmed):
+    if is_far_ahead and not is_harmed:
         return Choice(is_exact=True, moves_anchor=True)
+    if progress >= _CARRY_OVER * seen.gain or is_fast:
+        return Choice(is_exact=True, moves_anchor=seen.strikes <= 1, strikes=max(seen.strikes - 1, 0))
     # An easier batch than the first has less to give.
     is_in_proportion = progress * abs(seen.first_loss) >= _CARRY_OVER * seen.gain * abs(seen.anchor_loss)
     if seen.is_trial and not (is_far_ahead or is_in_proportion):
         return Choice(is_exact=False, goes_back=True)
-    if is_far_ahead or seen.batches < _STRIKES or seen.work < _GRACE * seen.anchor_work:
-        return Choice(is_exact=True, goes_back=is_harmed)
+    if is_far_ahead or seen.strikes + 1 < _STRIKES or seen.work < _GRACE * seen.anchor_work:
+        return Choice(is_exact=True, goes_back=is_harmed, strikes=seen.strikes + 1)
     return Choice(is_exact=False, goes_back=progress < 0)
 
 

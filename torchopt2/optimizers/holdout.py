@@ -23,10 +23,12 @@ def before_step(
         run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
     elif run.progress.is_near(point, objective.eps):
         return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
-    elif anchor.steps <= choice.OWN_PROBLEM and _may_go_back(run, anchor, point):
+    elif anchor.steps > choice.OWN_PROBLEM or _is_edited(anchor, point):
+        run.anchor = _moved(anchor, point, work_so_far(run, anchor))  # The run keeps the credit for its work.
+    elif run.status in FINAL:  # A solution stands. If it only fitted noise, a later batch will show that.
+        run.anchor = replace(anchor, gain=_gain(run, anchor), steps=0)
+    else:
         return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
-    else:  # The run keeps the credit for how far it has come.
-        run.anchor = _moved(anchor, point, work_so_far(run, anchor))
     return point, True
 
 
@@ -39,7 +41,7 @@ def _on_same_data(
 ) -> tuple[Point, bool]:
     sampling = run.memory and run.memory.sampling
     has_failed = is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)
-    if not (has_failed and _may_go_back(run, anchor, point)):
+    if not has_failed or run.status in FINAL or _is_edited(anchor, point):
         return point, True
     run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
     run.totals.challenged_loss = 0.0  # So no challenge falls due, which only new batches could win.
@@ -49,11 +51,10 @@ def _on_same_data(
 def _on_new_batch(
     run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool, is_trial: bool
 ) -> tuple[Point, bool]:
-    old = run.progress
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
-    work, gain = work_so_far(run, anchor), anchor.gain + old.first_loss - old.loss
+    work, gain = work_so_far(run, anchor), _gain(run, anchor)
     seen = choice.Evidence(
-        point.loss, anchor_loss, gain, anchor.first_loss, work, anchor.work, anchor.batches + 1, is_trial
+        point.loss, anchor_loss, gain, anchor.first_loss, work, anchor.work, anchor.strikes, is_trial
     )
     chosen = choice.on_new_batch(seen)
     if chosen.goes_back and may_evaluate and (back := _back_at(anchor, objective)) is not None:
@@ -63,13 +64,18 @@ def _on_new_batch(
     if chosen.moves_anchor:
         run.anchor = _moved(anchor, point, work)
     else:
-        run.anchor = replace(anchor, gain=gain, batches=seen.batches, steps=0)
+        run.anchor = replace(anchor, gain=gain, strikes=chosen.strikes, steps=0)
     return point, chosen.is_exact
 
 
-def _may_go_back(run: Run[Any], anchor: Anchor, point: Point) -> bool:
-    """Neither a finished run nor a model that the user has edited does."""
-    return run.status not in FINAL and bool(anchor.norm == point.x.norm())
+def _gain(run: Run[Any], anchor: Anchor) -> float:
+    """G, with the batch that has just ended."""
+    return anchor.gain + run.progress.first_loss - run.progress.loss
+
+
+def _is_edited(anchor: Anchor, point: Point) -> bool:
+    """By the user, since the last step. Such a model never goes back."""
+    return bool(anchor.norm != point.x.norm())
 
 
 def is_unedited(run: Run[Any], copy: Copy, vector: ParameterVector, x: Tensor) -> bool:
