@@ -195,3 +195,12 @@ def test_the_report_says_why_the_fast_path_was_declined(budget, odd, words):
     optimizer = NewtonCG(model.parameters(), memory_budget=budget)
     optimizer.step(lambda: loss() + model[0].weight.cos().sum() if odd else loss())
     assert optimizer.report.declined is None if words is None else words in optimizer.report.declined
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (5, 12)])
+def test_a_damping_below_round_off_still_solves_a_system_of_few_rows(shape):
+    A, b = normal(*shape), normal(shape[0], seed=1)
+    x = torch.zeros(shape[1], dtype=torch.float64, requires_grad=True)
+    optimizer = NewtonCG([x], damping=1e-18, max_iter=6)
+    optimizer.step(lambda: (A @ x - b).square().sum())
+    assert (A @ x - b).norm() < 1e-10

@@ -14,6 +14,7 @@ _NEGLIGIBLE = 1500  # a trace spreads over hundreds of directions, so CG meets f
 # This inverse subtracts nearly equal vectors. Once the trace of B is so many times λ, its steps are poorer
 # than the others', which are then worth a multiple of its cost.
 _CANCELLING, _IMPRECISE = 1e9, 4
+_ROUNDINGS = 10  # of the trace. With a smaller λ the difference would be all round-off, and M not positive
 
 
 def offer(request: Request) -> Offer | None:
@@ -31,7 +32,8 @@ def offer(request: Request) -> Offer | None:
         return None
     cost = request.wide_cost * (k * k * B.local.gram_cost / 2 + k**3 / 6)
     cost *= _IMPRECISE if trace > _CANCELLING * damping else 1
-    return Offer(cost, lambda: RowCholesky(B, damping, heavy))
+    least = _ROUNDINGS * torch.finfo(wide_dtype(B.diagonal.device)).eps * trace
+    return Offer(cost, lambda: RowCholesky(B, max(damping, least), heavy))
 
 
 def heavy_rows(B: GaussNewton, damping: float) -> tuple[list[Rows], float]:
