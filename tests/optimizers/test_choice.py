@@ -15,6 +15,7 @@ from torchopt2.optimizers.choice import (
     Verdict,
     is_beyond_samples,
     is_challenge_due,
+    is_own_problem,
     is_slowing,
     needs_probation,
     on_challenge,
@@ -95,6 +96,15 @@ def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expect
     J = torch.randn(40, dimensions, generator=torch.Generator().manual_seed(0))
     hat = torch.linalg.solve(J @ J.T + 0.1 * torch.eye(40), J @ J.T)
     assert is_beyond_samples(hat.diagonal().mean().item()) == expected
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_overrun", "expected"),
+    [(4, True, False), (4, False, True), (99, True, True), (0, True, True)],
+    ids=["a small batch", "left when done", "a row for each unknown", "no rows to be seen"],
+)
+def test_a_solved_batch_for_a_hundred_parameters(rows, is_overrun, expected):
+    assert is_own_problem(rows, 100, is_overrun=is_overrun) == expected
 
 
 def challenges(order):

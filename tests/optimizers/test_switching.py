@@ -63,11 +63,27 @@ def test_a_sequence_of_problems_that_are_each_solved_stays_exact():
         assert_close(x.detach(), centre)
 
 
-@pytest.mark.parametrize("rows", [1, 2, 4])
-def test_batches_that_one_step_solves_turn_stochastic(rows):
+@pytest.mark.parametrize(("rows", "steps"), [(1, 1), (2, 1), (4, 1), (2, 3), (8, 10)])
+def test_small_batches_that_are_each_solved_turn_stochastic(rows, steps):
     loop = Loop(network(), rows=rows, mode="auto")
     loop.criterion = lambda score, y: (1 - score * y.sign()).relu().mean()
-    assert loop.run(60).optimizer.report.mode == "noisy"
+    for _ in range(60 // steps):
+        for _ in range(steps):
+            loop.optimizer.step(loop.loss)
+        loop.steps += 1
+    assert loop.optimizer.report.mode == "noisy"
+
+
+@pytest.mark.parametrize(("rows", "stops_when_done"), [(2, True), (8, False)])
+def test_systems_that_fix_their_unknowns_or_are_left_when_done_are_each_solved(rows, stops_when_done):
+    optimizer = NewtonCG([x := torch.zeros(8, dtype=torch.float64, requires_grad=True)])
+    A = normal(rows, 8)
+    for b in 10 * normal(8, rows, seed=1):
+        for _ in range(25):
+            optimizer.step(lambda b=b: (A @ x - b).square().sum())
+            if stops_when_done and optimizer.report.done:
+                break
+        assert_close(A @ x.detach(), b)
 
 
 def test_exact_steps_return_when_the_data_stop_changing():

@@ -81,6 +81,14 @@ def on_new_batch(seen: Evidence) -> Choice:
     return Choice(is_exact=False, goes_back=progress < 0)
 
 
+def is_own_problem(rows: int, parameters: int, *, is_overrun: bool) -> bool:
+    """Whether a solved batch is a problem of its own, and no sample that the model has merely interpolated.
+
+    It is if it fixes most of the parameters, or if the loop leaves it when it is done, and not by a count.
+    """
+    return not (is_overrun and 0 < 2 * rows < parameters)
+
+
 def is_beyond_samples(leverage: float) -> bool:
     """Whether a trial on fixed data has failed, from the mean leverage of its last sample's rows."""
     return leverage > _MOST_LEVERAGE

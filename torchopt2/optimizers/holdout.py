@@ -25,7 +25,9 @@ def before_step(
         return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
     elif anchor.steps > choice.OWN_PROBLEM or _is_edited(anchor, point):
         run.anchor = _moved(anchor, point, work_so_far(run, anchor))  # The run keeps the credit for its work.
-    elif run.status in FINAL:  # A solution stands. If it only fitted noise, a later batch will show that.
+    elif run.status in FINAL and choice.is_own_problem(
+        sum(run.progress.sizes), len(point.x), is_overrun=anchor.is_overrun
+    ):  # The solution stands. If it only fitted noise, a later batch will show that.
         run.anchor = replace(anchor, gain=_gain(run, anchor), steps=0)
     else:
         return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
@@ -39,9 +41,12 @@ def _moved(anchor: Anchor, point: Point, work: int) -> Anchor:
 def _on_same_data(
     run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, is_trial: bool
 ) -> tuple[Point, bool]:
+    if run.status in FINAL:
+        run.anchor = replace(anchor, is_overrun=True)
+        return point, True
     sampling = run.memory and run.memory.sampling
     has_failed = is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)
-    if not has_failed or run.status in FINAL or _is_edited(anchor, point):
+    if not has_failed or _is_edited(anchor, point):
         return point, True
     run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
     run.totals.challenged_loss = 0.0  # So no challenge falls due, which only new batches could win.
