@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchopt2.optimizers.choice import (
+    Batch,
     Bout,
     Choice,
     Evidence,
@@ -99,12 +100,19 @@ def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expect
 
 
 @pytest.mark.parametrize(
-    ("rows", "is_overrun", "expected"),
-    [(4, True, False), (4, False, True), (99, True, True), (0, True, True)],
-    ids=["a small batch", "left when done", "a row for each unknown", "no rows to be seen"],
+    ("last", "expected"),
+    [
+        pytest.param(Batch(10, 4, 100, True, True), False, id="interpolated, in a loop that counts"),
+        pytest.param(Batch(1, 4, 100, True, False), False, id="interpolated by its only step"),
+        pytest.param(Batch(10, 99, 100, False, False), False, id="left unsolved"),
+        pytest.param(Batch(10, 4, 100, True, False), True, id="left when it was done"),
+        pytest.param(Batch(10, 99, 100, True, True), True, id="about a row for each unknown"),
+        pytest.param(Batch(10, 0, 100, True, True), True, id="no rows to be seen"),
+        pytest.param(Batch(200, 4, 100, False, True), True, id="a long stay"),
+    ],
 )
-def test_a_solved_batch_for_a_hundred_parameters(rows, is_overrun, expected):
-    assert is_own_problem(rows, 100, is_overrun=is_overrun) == expected
+def test_a_problem_of_its_own(last, expected):
+    assert is_own_problem(last) == expected
 
 
 def challenges(order):

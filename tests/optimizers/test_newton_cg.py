@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from benchmarks.problems.habits import HABITS
 from benchmarks.problems.workloads import SOFTMAX_MINIMUM, mlp, softmax
+from tests.contract.problems import normal
 from tests.curvature.cases import case, randn
 from torchopt2 import NewtonCG, Status, solve
 

@@ -7,9 +7,9 @@ it, and G what exact steps have gained on their own batches since the anchor. Th
 
 Near 1 the data are as good as fixed, however slow the progress, and exact steps stay. Near 0 they are fitting
 noise, which stochastic steps average away at a fraction of the cost. Then exact steps stay only while the
-held-out loss falls faster than 1/work², which stochastic steps seldom keep up. A small batch passes
-that test by luck about as often as not, so a pass cancels one failure, and the anchor moves only when none is
-left. A run's first step is a trial, which is undone if it fails.
+held-out loss falls faster than 1/work², which stochastic steps seldom keep up. A small batch often passes
+that test by luck, so a pass cancels one failure, and the anchor moves only when none is left. A run's first
+step is a trial, which is undone if it fails.
 
 On fixed data, a trial that is solved on samples of the rows has a test of its own. 1 − leverage is the share
 of a row that the rest of its sample predicts. Near 0, no solve says anything of the rows that it left out,
@@ -29,10 +29,10 @@ from typing import NamedTuple
 
 LARGE = 100_000  # parameters, above which a first exact step costs many stochastic ones, in time and memory
 PATIENCE = 8  # the fewest stochastic steps on one batch that show the data to be fixed
-OWN_PROBLEM = 32  # exact steps on one batch, after which it is a problem of its own and no sample
 CHALLENGE = 32  # exact steps at most
 REVIEW = 32  # stochastic steps on probation between comparisons with the model
 
+_OWN_PROBLEM = 32  # exact steps on one batch, after which it is a problem of its own and no sample
 _CARRY_OVER = 0.5  # the least P/G
 _STRIKES, _GRACE = 2, 1.5  # exact steps end at so many strikes, and so many times the anchor's work
 _MOST_LEVERAGE = 0.95  # a sample predicts under a twentieth of each of its rows
@@ -81,12 +81,23 @@ def on_new_batch(seen: Evidence) -> Choice:
     return Choice(is_exact=False, goes_back=progress < 0)
 
 
-def is_own_problem(rows: int, parameters: int, *, is_overrun: bool) -> bool:
-    """Whether a solved batch is a problem of its own, and no sample that the model has merely interpolated.
+class Batch(NamedTuple):
+    """One that the loop has just left."""
 
-    It is if it fixes most of the parameters, or if the loop leaves it when it is done, and not by a count.
+    steps: int
+    rows: int  # 0 if the loss shows none
+    parameters: int
+    is_solved: bool
+    is_overrun: bool  # this loop steps on after a batch is solved
+
+
+def is_own_problem(last: Batch) -> bool:
+    """Whether it was no sample, so that the next batch is no test of it.
+
+    A solved batch is a sample only if it leaves most of the parameters free, and the loop goes by a count.
     """
-    return not (is_overrun and 0 < 2 * rows < parameters)
+    is_interpolated = 0 < 2 * last.rows < last.parameters and (last.is_overrun or last.steps == 1)
+    return last.steps > _OWN_PROBLEM or (last.is_solved and not is_interpolated)
 
 
 def is_beyond_samples(leverage: float) -> bool:

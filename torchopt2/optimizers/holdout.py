@@ -23,19 +23,17 @@ def before_step(
         run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
     elif run.progress.is_near(point, objective.eps):
         return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
-    elif anchor.steps > choice.OWN_PROBLEM or _is_edited(anchor, point):
+    elif choice.is_own_problem(_last_batch(run, anchor)) or _is_edited(anchor, point):
         run.anchor = _moved(anchor, point, work_so_far(run, anchor))  # The run keeps the credit for its work.
-    elif run.status in FINAL and choice.is_own_problem(
-        sum(run.progress.sizes), len(point.x), is_overrun=anchor.is_overrun
-    ):  # The solution stands. If it only fitted noise, a later batch will show that.
-        run.anchor = replace(anchor, gain=_gain(run, anchor), steps=0)
     else:
         return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
     return point, True
 
 
 def _moved(anchor: Anchor, point: Point, work: int) -> Anchor:
-    return Anchor(point.x, point.x.norm(), point.loss, anchor.first_loss, anchor.first_work, work)
+    return replace(
+        anchor, x=point.x, norm=point.x.norm(), loss=point.loss, work=work, gain=0.0, strikes=0, steps=0
+    )
 
 
 def _on_same_data(
@@ -56,8 +54,9 @@ def _on_same_data(
 def _on_new_batch(
     run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool, is_trial: bool
 ) -> tuple[Point, bool]:
+    old = run.progress
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
-    work, gain = work_so_far(run, anchor), _gain(run, anchor)
+    work, gain = work_so_far(run, anchor), anchor.gain + old.first_loss - old.loss
     seen = choice.Evidence(
         point.loss, anchor_loss, gain, anchor.first_loss, work, anchor.work, anchor.strikes, is_trial
     )
@@ -73,9 +72,9 @@ def _on_new_batch(
     return point, chosen.is_exact
 
 
-def _gain(run: Run[Any], anchor: Anchor) -> float:
-    """G, with the batch that has just ended."""
-    return anchor.gain + run.progress.first_loss - run.progress.loss
+def _last_batch(run: Run[Any], anchor: Anchor) -> choice.Batch:
+    rows = sum(run.progress.sizes)
+    return choice.Batch(anchor.steps, rows, len(anchor.x), run.status in FINAL, anchor.is_overrun)
 
 
 def _is_edited(anchor: Anchor, point: Point) -> bool:
