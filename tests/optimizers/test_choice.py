@@ -103,7 +103,6 @@ def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expect
     ("last", "expected"),
     [
         pytest.param(Batch(10, 4, 100, True, True), False, id="interpolated, in a loop that counts"),
-        pytest.param(Batch(1, 4, 100, True, False), False, id="interpolated by its only step"),
         pytest.param(Batch(10, 99, 100, False, False), False, id="left unsolved"),
         pytest.param(Batch(10, 4, 100, True, False), True, id="left when it was done"),
         pytest.param(Batch(10, 99, 100, True, True), True, id="about a row for each unknown"),

@@ -61,7 +61,7 @@ class Anchor:
     gain: float = 0.0  # on the steps' own batches since x, without the present one
     strikes: int = 0  # new batches since x that failed their test, less those that passed
     steps: int = 0  # on the present batch
-    is_overrun: bool = False  # a step has come to a batch that was already solved
+    is_counted: bool = False  # the loop has left a batch unsolved, or stepped on after it was solved
 
 
 @dataclass(frozen=True)

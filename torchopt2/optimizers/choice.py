@@ -88,7 +88,7 @@ class Batch(NamedTuple):
     rows: int  # 0 if the loss shows none
     parameters: int
     is_solved: bool
-    is_overrun: bool  # this loop steps on after a batch is solved
+    is_counted: bool  # the loop gives a batch a number of steps, whether or not they solve it
 
 
 def is_own_problem(last: Batch) -> bool:
@@ -96,7 +96,7 @@ def is_own_problem(last: Batch) -> bool:
 
     A solved batch is a sample only if it leaves most of the parameters free, and the loop goes by a count.
     """
-    is_interpolated = 0 < 2 * last.rows < last.parameters and (last.is_overrun or last.steps == 1)
+    is_interpolated = 0 < 2 * last.rows < last.parameters and last.is_counted
     return last.steps > _OWN_PROBLEM or (last.is_solved and not is_interpolated)
 
 

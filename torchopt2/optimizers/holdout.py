@@ -26,6 +26,7 @@ def before_step(
     elif choice.is_own_problem(_last_batch(run, anchor)) or _is_edited(anchor, point):
         run.anchor = _moved(anchor, point, work_so_far(run, anchor))  # The run keeps the credit for its work.
     else:
+        anchor = replace(anchor, is_counted=True)
         return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
     return point, True
 
@@ -40,7 +41,7 @@ def _on_same_data(
     run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, is_trial: bool
 ) -> tuple[Point, bool]:
     if run.status in FINAL:
-        run.anchor = replace(anchor, is_overrun=True)
+        run.anchor = replace(anchor, is_counted=True)
         return point, True
     sampling = run.memory and run.memory.sampling
     has_failed = is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)
@@ -74,7 +75,7 @@ def _on_new_batch(
 
 def _last_batch(run: Run[Any], anchor: Anchor) -> choice.Batch:
     rows = sum(run.progress.sizes)
-    return choice.Batch(anchor.steps, rows, len(anchor.x), run.status in FINAL, anchor.is_overrun)
+    return choice.Batch(anchor.steps, rows, len(anchor.x), run.status in FINAL, anchor.is_counted)
 
 
 def _is_edited(anchor: Anchor, point: Point) -> bool:
