@@ -166,12 +166,13 @@ class Pack:
 
     def write(self, *, ahead: float = 0) -> None:
         """Give the model its `weights`, plus `ahead` times the lead."""
-        view = self._as_vector(self.parameters) if ahead else None
-        if ahead:
-            torch.add(self.weights, self.lead, alpha=ahead, out=self.scratch if view is None else view)
-        if view is None:
-            source = self._scratch_views if ahead else self._weight_views
-            foreach("copy_", self._real(self.parameters), source)
+        if not ahead:
+            foreach("copy_", self._real(self.parameters), self._weight_views)
+        elif (view := self._as_vector(self.parameters)) is not None:
+            torch.add(self.weights, self.lead, alpha=ahead, out=view)
+        else:
+            torch.add(self.weights, self.lead, alpha=ahead, out=self.scratch)
+            foreach("copy_", self._real(self.parameters), self._scratch_views)
 
     def _as_vector(self, tensors: Sequence[Tensor]) -> Tensor | None:
         """A large tensor has a pack to itself, and each copy of it is a pass through memory."""

@@ -40,7 +40,7 @@ class Packing:
         for run in runs:
             parameters, entries, roles = map(list, zip(*run, strict=True))
             pack = old.pop(_key(run), None) or Pack(parameters, entries, self._room(run), self._constants)
-            self._packs[_key(run)] = pack
+            self._packs[_key(run)] = pack  # A new pack has changed the key.
             arranged.append((pack, roles[0]))
         return arranged
 
