@@ -104,3 +104,13 @@ def test_pairs_equal_dense_bfgs_from_the_scaled_first_matrix(count, size, seed):
         V = torch.eye(6) - s.outer(y) / s.dot(y)
         W = V @ W @ V.T + s.outer(s) / s.dot(y)
     assert_close(matrix(lambda g: pairs.times(g, first.mul, pairs.fitted_gamma(first.mul)), 6), W)
+
+
+@pytest.mark.parametrize(("rows", "rank"), [(300, 30), (300, 150), (100, 400)])
+def test_the_leverage_of_a_solve_by_rows_is_the_hat_matrixs_mean_diagonal(rows, rank):
+    torch.manual_seed(0)
+    model, x = torch.nn.Linear(400, 1, bias=False).double(), randn(rows, rank) @ randn(rank, 400)
+    with evaluated(model, lambda: model(x).square().sum() / 2) as (objective, point):
+        M = all_rows(GaussNewton(objective, point, AMPLE), DAMPING)
+    hat = torch.linalg.solve(x @ x.T + DAMPING * torch.eye(rows), x @ x.T)
+    assert M.leverage == pytest.approx(hat.diagonal().mean().item(), abs=0.1)

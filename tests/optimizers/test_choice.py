@@ -1,6 +1,7 @@
 """The choice of step, on made-up histories."""
 
 import math
+from functools import reduce
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from torchopt2.optimizers.choice import (
     Evidence,
     Mark,
     Verdict,
+    echoes,
     is_beyond_samples,
     is_challenge_due,
     is_own_problem,
@@ -52,6 +54,10 @@ def after_one_step(loss, anchor_loss, gain):
         pytest.param(seen(1e4, 1, 1e6, strikes=0), Choice(True, goes_back=True, strikes=1), id="outlier"),
         pytest.param(
             seen(1e4, 1e-8, 1e6), Choice(True, goes_back=True, strikes=2), id="outlier when far ahead"
+        ),
+        pytest.param(seen(18, 0.6, 0.6, strikes=0)._replace(steps=500), WAITS, id="the next stage"),
+        pytest.param(
+            seen(18, 0.6, 9)._replace(steps=500), Choice(False, goes_back=True), id="long stays that do harm"
         ),
         pytest.param(after_one_step(1.1, 2, 1), GOES_ON, id="a trial that carries over"),
         pytest.param(after_one_step(1.8, 2, 1), Choice(False, goes_back=True), id="a trial that fits noise"),
@@ -99,19 +105,34 @@ def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expect
     assert is_beyond_samples(hat.diagonal().mean().item()) == expected
 
 
+def left(loss=0.0, *, first_loss=1.0, leverage=1.0, rows=4, is_solved=False, is_counted=True):
+    return Batch(first_loss, loss, leverage, rows, 100, is_solved, is_counted)
+
+
 @pytest.mark.parametrize(
-    ("last", "expected"),
+    ("last", "next_loss", "expected"),
     [
-        pytest.param(Batch(10, 4, 100, True, True), False, id="interpolated, in a loop that counts"),
-        pytest.param(Batch(10, 99, 100, False, False), False, id="left unsolved"),
-        pytest.param(Batch(10, 4, 100, True, False), True, id="left when it was done"),
-        pytest.param(Batch(10, 99, 100, True, True), True, id="about a row for each unknown"),
-        pytest.param(Batch(10, 0, 100, True, True), True, id="no rows to be seen"),
-        pytest.param(Batch(200, 4, 100, False, True), True, id="a long stay"),
+        pytest.param(left(is_solved=True), 1, False, id="interpolated, in a loop that counts"),
+        pytest.param(left(0.5, rows=99, is_counted=False), 1, False, id="left unsolved"),
+        pytest.param(left(is_solved=True, is_counted=False), 1, True, id="left when it was done"),
+        pytest.param(left(rows=99, is_solved=True), 1, True, id="about a row for each unknown"),
+        pytest.param(left(rows=0, is_solved=True), 1, True, id="no rows to be seen"),
+        pytest.param(left(1e-5, leverage=0.1), 18, True, id="a stage of a curriculum"),
+        pytest.param(left(1e-9, leverage=0.6), 1e-4, False, id="too few points of one equation"),
+        pytest.param(left(0.3, leverage=0.1), 18, False, id="a noisy fit that has gone wild"),
+        pytest.param(left(0.3, leverage=0.1, first_loss=1e4), 18, False, id="and has come back from that"),
+        pytest.param(left(-5, leverage=0.1), 40, False, id="an energy"),
     ],
 )
-def test_a_problem_of_its_own(last, expected):
-    assert is_own_problem(last) == expected
+def test_a_problem_of_its_own(last, next_loss, expected):
+    assert is_own_problem(last, next_loss, first_loss=1.0) == expected
+
+
+@pytest.mark.parametrize(
+    ("old", "stays", "expected"), [(1, [10], 10), (10, [1, 10], 10), (10, 3 * [1], 1), (1, [5000], 32)]
+)
+def test_echoes_follow_the_loop(old, stays, expected):
+    assert reduce(echoes, stays, old) == expected
 
 
 def challenges(order):

@@ -60,7 +60,7 @@ def _newton_memory(old: Data) -> Data:
         pairs = {"pairs": rows, "R_inverse": inverse, "YY": Y @ Y.T, "pushed": k, "gamma": 1.0}
     damping = damping and {**damping, "radius": stride.get("reach")}
     new = {"damping": damping, "previous_step": stride.get("last"), "pairs": pairs}
-    new["experience"] = {**old.get("experience", {}), "tall": False}
+    new["experience"] = {**old.get("experience", {}), "leverage": 1.0}
     return {**old, **new, "sampling": None, "unsampled": None}
 
 

@@ -61,6 +61,7 @@ class Anchor:
     gain: float = 0.0  # on the steps' own batches since x, without the present one
     strikes: int = 0  # new batches since x that failed their test, less those that passed
     steps: int = 0  # on the present batch
+    leverage: float = 1.0  # the largest of their solves
     is_counted: bool = False  # the loop has left a batch unsolved, or stepped on after it was solved
 
 
@@ -108,6 +109,7 @@ class Totals:
     expected_norm: float = math.nan  # of its gradient, where the loss alone would not show that
     repeats: int = 0  # steps in a row that had the expected loss
     patience: int = 0  # repeats that are known to be no sign of fixed data
+    echoes: int = 1  # steps that the loop gives each batch
     marked_step: int = 0  # the last at which progress was measured
     marked_loss: float = math.nan
     challenged_step: int = 0  # the mark from which the loss must fall before the next challenge

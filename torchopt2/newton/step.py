@@ -54,6 +54,11 @@ class NewtonMemory:
     sampling: Sampling | None = None
     unsampled: str | None = None  # once a loss with many rows is sampled no more: why, or "" if that is done
 
+    @property
+    def leverage(self) -> float:
+        """The mean over the rows of the last solve, or 1 if that is unknown."""
+        return self.sampling.plan.leverage if self.sampling else self.experience.leverage
+
 
 def newton_step(iteration: Iteration[Any], memory: NewtonMemory) -> Move | None:
     if iteration.on_new_data and iteration.point.loss > _NEW_PROBLEM * (iteration.previous_loss or 0) > 0:
@@ -112,7 +117,7 @@ def _on_all_rows(iteration: Iteration[Any], memory: NewtonMemory) -> Move | None
     memory = replace(
         memory,
         damping=damping,
-        experience=choice.after_solve(memory.experience, B, M, subproblem.iterations, shift),
+        experience=choice.after_solve(memory.experience, M, subproblem.iterations, shift),
         pairs=pairs or saved,
         previous_step=outcome.new.x - point.x if has_radius else None,
         straight=outcome.path.straight,

@@ -45,7 +45,7 @@ def step(
         move = propose(Iteration(objective, rival, settings, run.memory, Progress(), old.loss))
     finally:
         objective.accepted = point
-    if move is None or not _is_overdetermined(move.memory):
+    if move is None or not _is_overdetermined(move.memory, objective):
         return Verdict.LOST, rival
     run.layout, run.memory = Layout.of(vector), move.memory
     run.challenger = replace(old, x=move.point.x, loss=move.point.loss)
@@ -55,8 +55,8 @@ def step(
     return Verdict.OPEN, rival
 
 
-def _is_overdetermined(memory: NewtonMemory) -> bool:
+def _is_overdetermined(memory: NewtonMemory, objective: Objective) -> bool:
     """Whether the last step needed only a sketch or a sample of the rows, or had fewer unknowns than rows."""
-    if memory.sampling is not None:
-        return not choice.is_beyond_samples(memory.sampling.plan.leverage)
-    return memory.experience.inside or memory.experience.tall
+    is_tall = sum(objective.sizes) > sum(objective.vector.sizes)
+    has_rows_to_spare = memory.sampling is not None or memory.experience.inside or is_tall
+    return has_rows_to_spare and not choice.is_beyond_samples(memory.leverage)

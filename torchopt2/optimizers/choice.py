@@ -32,7 +32,8 @@ PATIENCE = 8  # the fewest stochastic steps on one batch that show the data to b
 CHALLENGE = 32  # exact steps at most
 REVIEW = 32  # stochastic steps on probation between comparisons with the model
 
-_OWN_PROBLEM = 32  # exact steps on one batch, after which it is a problem of its own and no sample
+_LONG_STAY = 32  # steps on one batch, beyond which the loop means to fit it
+_SOLUTION = 1e-3  # of the loss, at most, is left by a solution. Noise or an energy leaves more
 _CARRY_OVER = 0.5  # the least P/G
 _STRIKES, _GRACE = 2, 1.5  # exact steps end at so many strikes, and so many times the anchor's work
 _MOST_LEVERAGE = 0.95  # a sample predicts under a twentieth of each of its rows
@@ -54,6 +55,7 @@ class Evidence(NamedTuple):
     anchor_work: float  # up to the anchor
     strikes: int  # earlier batches since the anchor that failed the test, less those that passed
     is_trial: bool = False  # the run has had one exact step
+    steps: int = 1  # on the last batch
 
 
 class Choice(NamedTuple):
@@ -77,32 +79,48 @@ def on_new_batch(seen: Evidence) -> Choice:
     if seen.is_trial and not (is_far_ahead or is_in_proportion):
         return Choice(is_exact=False, goes_back=True)
     if is_far_ahead or seen.strikes + 1 < _STRIKES or seen.work < _GRACE * seen.anchor_work:
-        return Choice(is_exact=True, goes_back=is_harmed, strikes=seen.strikes + 1)
+        return Choice(is_exact=True, goes_back=is_harmed and may_undo(seen.steps), strikes=seen.strikes + 1)
     return Choice(is_exact=False, goes_back=progress < 0)
+
+
+def may_undo(steps: int) -> bool:
+    """So many on one batch, on the word of the next alone. More may be a stage of the program."""
+    return steps <= _LONG_STAY
 
 
 class Batch(NamedTuple):
     """One that the loop has just left."""
 
-    steps: int
+    first_loss: float
+    loss: float
+    leverage: float  # the mean over its rows, in the solve where that was largest
     rows: int  # 0 if the loss shows none
     parameters: int
     is_solved: bool
     is_counted: bool  # the loop gives a batch a number of steps, whether or not they solve it
 
 
-def is_own_problem(last: Batch) -> bool:
-    """Whether it was no sample, so that the next batch is no test of it.
+def is_own_problem(last: Batch, loss: float, first_loss: float) -> bool:
+    """Whether it was no sample, so that the next batch, which has this `loss`, is no test of it.
 
-    A solved batch is a sample only if it leaves most of the parameters free, and the loop goes by a count.
+    A fit leaves about (1 − leverage)² of its rows' noise. So a far closer one has found none, and a batch
+    that brings back the run's `first_loss`, or much of it, poses another problem. Any other solved batch is
+    a sample only if it leaves most of the parameters free, and the loop goes by a count.
     """
-    is_interpolated = 0 < 2 * last.rows < last.parameters and last.is_counted
-    return last.steps > _OWN_PROBLEM or (last.is_solved and not is_interpolated)
+    is_close = 0 <= last.loss < _SOLUTION * min(last.first_loss, first_loss)
+    if is_close and not is_beyond_samples(last.leverage) and loss > _SOLUTION * first_loss:
+        return True
+    return last.is_solved and not (0 < 2 * last.rows < last.parameters and last.is_counted)
 
 
 def is_beyond_samples(leverage: float) -> bool:
-    """Whether a trial on fixed data has failed, from the mean leverage of its last sample's rows."""
+    """Whether a solve says nothing of rows that it has not seen, from the mean leverage of its own."""
     return leverage > _MOST_LEVERAGE
+
+
+def echoes(old: int, steps: int) -> int:
+    """The steps that the loop gives a batch, after so many on one. Those may have been only its last."""
+    return min(max(steps, old // 2), _LONG_STAY)
 
 
 def recurs(number: float, expected: float) -> bool:

@@ -23,7 +23,7 @@ def before_step(
         run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
     elif run.progress.is_near(point, objective.eps):
         return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
-    elif choice.is_own_problem(_last_batch(run, anchor)) or _is_edited(anchor, point):
+    elif _was_own_problem(run, anchor, point) or _is_edited(anchor, point):
         run.anchor = _moved(anchor, point, work_so_far(run, anchor))  # The run keeps the credit for its work.
     else:
         anchor = replace(anchor, is_counted=True)
@@ -58,14 +58,13 @@ def _on_new_batch(
     old = run.progress
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
     work, gain = work_so_far(run, anchor), anchor.gain + old.first_loss - old.loss
-    seen = choice.Evidence(
-        point.loss, anchor_loss, gain, anchor.first_loss, work, anchor.work, anchor.strikes, is_trial
-    )
+    losses = point.loss, anchor_loss, gain, anchor.first_loss
+    seen = choice.Evidence(*losses, work, anchor.work, anchor.strikes, is_trial, anchor.steps)
     chosen = choice.on_new_batch(seen)
     if chosen.goes_back and may_evaluate and (back := _back_at(anchor, objective)) is not None:
         point, gain = back, 0.0
     if not chosen.is_exact:
-        run.totals.patience = max(run.totals.patience, 2 * anchor.steps)
+        _give_way(run, anchor)
     if chosen.moves_anchor:
         run.anchor = _moved(anchor, point, work)
     else:
@@ -73,9 +72,12 @@ def _on_new_batch(
     return point, chosen.is_exact
 
 
-def _last_batch(run: Run[Any], anchor: Anchor) -> choice.Batch:
-    rows = sum(run.progress.sizes)
-    return choice.Batch(anchor.steps, rows, len(anchor.x), run.status in FINAL, anchor.is_counted)
+def _was_own_problem(run: Run[Any], anchor: Anchor, point: Point) -> bool:
+    old, shape = run.progress, (sum(run.progress.sizes), len(anchor.x))
+    last = choice.Batch(
+        old.first_loss, old.loss, anchor.leverage, *shape, run.status in FINAL, anchor.is_counted
+    )
+    return choice.is_own_problem(last, point.loss, anchor.first_loss)
 
 
 def _is_edited(anchor: Anchor, point: Point) -> bool:
@@ -83,7 +85,33 @@ def _is_edited(anchor: Anchor, point: Point) -> bool:
     return bool(anchor.norm != point.x.norm())
 
 
-def is_unedited(run: Run[Any], copy: Copy, vector: ParameterVector, x: Tensor) -> bool:
+def retreat(run: Run[Any], objective: Objective) -> Point | None:
+    """A step's first evaluation was not finite. Make it at the anchor, from which exact steps give way.
+
+    Returns None if the model must not go back. If the anchor fails too, so that the batch is at fault, the
+    model keeps its weights.
+    """
+    anchor, vector, held = run.anchor, objective.vector, objective.vector.read()
+    if not (anchor and choice.may_undo(anchor.steps) and is_unedited(run, anchor, vector, held)):
+        return None
+    vector.write(anchor.x)
+    try:
+        with objective.replay.again():
+            point = objective.start()
+    except BaseException:
+        vector.write(held)
+        raise
+    _give_way(run, anchor)
+    return point
+
+
+def _give_way(run: Run[Any], anchor: Anchor) -> None:
+    """Tell the stochastic steps how long a batch stays."""
+    run.totals.patience = max(run.totals.patience, 2 * anchor.steps)
+    run.totals.echoes = choice.echoes(1, anchor.steps)
+
+
+def is_unedited(run: Run[Any], copy: Anchor | Copy, vector: ParameterVector, x: Tensor) -> bool:
     """Whether the model, which holds x, still has the run's layout and the weights that it had."""
     return run.layout == Layout.of(vector) and bool(copy.norm == x.norm())
 
@@ -97,8 +125,10 @@ def _back_at(anchor: Anchor, objective: Objective) -> Point | None:
 
 
 def after_step(run: Run[Any], objective: Objective) -> None:
-    if run.anchor is not None and objective.accepted is not None:
-        run.anchor = replace(run.anchor, norm=objective.accepted.x.norm(), steps=run.anchor.steps + 1)
+    """The last solves of a batch may be heavily damped, so its leverage is the largest of all."""
+    if (old := run.anchor) is not None and objective.accepted is not None:
+        leverage = max(old.leverage if old.steps else 0.0, run.memory.leverage if run.memory else 0.0)
+        run.anchor = replace(old, norm=objective.accepted.x.norm(), steps=old.steps + 1, leverage=leverage)
 
 
 def after_stochastic_steps(run: Run[Any], winner: Point, beaten: Point) -> None:

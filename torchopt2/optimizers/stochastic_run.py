@@ -69,7 +69,8 @@ class StochasticRun:
         """A gradient that is not finite is skipped, as a GradScaler would skip it."""
         if setting.ranks is not None and not has_closure:
             average_gradients(setting.ranks, setting.trainable)
-        gradient = self._gradient(setting, has_closure=has_closure)
+        gradient, totals = self._gradient(setting, has_closure=has_closure), self._run.totals
+        totals.echoes = totals.echoes if has_closure else 1  # Only a closure can show when they end.
         if gradient.parts:
             self._apply(setting, gradient, loss, has_closure=has_closure)
 
@@ -80,7 +81,9 @@ class StochasticRun:
             calls: at most.
             looks: now and then, find out whether the data have stopped changing.
         """
-        looks = looks and calls != 1 and (self._run.totals.repeats > 0 or self._has_slowed(setting))
+        totals, may_look = self._run.totals, looks and calls != 1
+        is_foretold = not math.isnan(totals.expected_loss)
+        looks = may_look and (is_foretold or totals.repeats > 0 or self._has_slowed(setting))
         has_moved = self.stepper.look_ahead(setting.state, setting.groups)
         retreats = _RETREATS[: calls and calls - 1] if has_moved else ()
         for tries in range(len(retreats) + 1):
@@ -94,7 +97,9 @@ class StochasticRun:
                 self.stepper.come_back(retreats[tries])
         if tries:
             self.stepper.retreat()
-        self._note_repeat(setting, loss, gradient.norm)
+        if is_foretold:
+            looks &= self._note_repeat(setting, loss, gradient.norm)
+        totals.echoes = totals.echoes if may_look else 1
         self._apply(setting, gradient, reported, has_closure=True)
         if looks and not tries:
             self._look(closure, setting, float(loss), gradient.norm)
@@ -169,7 +174,7 @@ class StochasticRun:
         return self.stepper.gradient(*setting[:2], has_closure=has_closure, first_step=first_step)
 
     def _apply(self, setting: Setting, gradient: Gradient, loss: Any, *, has_closure: bool) -> None:
-        run, sizes = self._run, []
+        run, sizes, gradient = self._run, [], gradient._replace(echoes=self._run.totals.echoes)
         if gradient.parts:
             sizes = self.stepper.apply(gradient, run.totals.peak, run.totals.steps, has_closure=has_closure)
             run.totals.steps += 1
@@ -206,16 +211,21 @@ class StochasticRun:
             run.totals.expected_loss = math.inf
         run.totals.expected_norm = float(norm) if run.totals.expected_loss == loss else math.nan
 
-    def _note_repeat(self, setting: Setting, loss: Any, norm: Number) -> None:
+    def _note_repeat(self, setting: Setting, loss: Any, norm: Number) -> bool:
+        """After a look. Returns whether another is due: while the batch stays, or if it has left early."""
         totals = self._run.totals
-        if not math.isnan(totals.expected_loss):
-            differs = not (
-                choice.recurs(float(loss), totals.expected_loss)
-                and (math.isnan(totals.expected_norm) or choice.recurs(float(norm), totals.expected_norm))
-            )
-            if differs := _on_any_rank(differs, setting):
-                totals.patience = max(totals.patience, 2 * totals.repeats)
-            totals.expected_loss, totals.repeats = math.nan, 0 if differs else totals.repeats + 1
+        differs = not (
+            choice.recurs(float(loss), totals.expected_loss)
+            and (math.isnan(totals.expected_norm) or choice.recurs(float(norm), totals.expected_norm))
+        )
+        totals.expected_loss = math.nan
+        if not _on_any_rank(differs, setting):
+            totals.repeats += 1
+            return True
+        steps, expected = totals.repeats + 1, totals.echoes
+        totals.patience = max(totals.patience, 2 * totals.repeats)
+        totals.repeats, totals.echoes = 0, choice.echoes(expected, steps)
+        return steps < expected
 
     def settle(self) -> None:
         """Read the last step's numbers into the run."""

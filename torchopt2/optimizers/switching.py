@@ -103,7 +103,7 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         return returned
 
     def _take_step(self, objective: Objective, settings: dict[str, Any]) -> None:
-        run, point = self._settled_run(), objective.start()
+        run, point = self._settled_run(), self._start(objective)
         if run.layout != Layout.of(objective.vector):
             run.anchor = None
         is_auto, may_evaluate = settings["mode"] == "auto", settings["max_eval"] is None
@@ -127,6 +127,15 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         ):
             self._helpers.advice.on_new_batch(point.loss, run.progress.loss)
         return self._descend(objective, point, settings)
+
+    def _start(self, objective: Objective) -> Point:
+        """Exact steps can fit a batch so wildly that the next has no finite loss."""
+        try:
+            return objective.start()
+        except FloatingPointError:
+            if not self._may_compare() or (point := holdout.retreat(self._run, objective)) is None:
+                raise
+        raise _HandOverError(objective, point)
 
     def _descend(self, objective: Objective, point: Point, settings: dict[str, Any]) -> None:
         try:

@@ -33,6 +33,13 @@ class Rate(NamedTuple):
         """`peak` is the largest `lr` that any group has had."""
         return cls(lr) if peak >= ADAM_SIZED else cls(lr / peak, _ADAM_STEPS * peak)
 
+    def echoed(self, e: int) -> "Rate":
+        """With t/√e for t, where each batch gets e steps.
+
+        They all follow one draw of the noise, so they move as far as e² independent steps would.
+        """
+        return Rate(self.scale / math.sqrt(e), self.limit * math.sqrt(e))
+
 
 def cooling(k: int, constants: Constants) -> float:
     """φ = min(1, √(k₀/k))."""

@@ -40,6 +40,7 @@ class Gradient(NamedTuple):
     parts: list[tuple[Pack, Options, list[Tensor]]]
     norm: Number
     penalty: Number
+    echoes: int = 1  # steps in a row that take it from one batch
 
 
 class Stepper:
@@ -128,7 +129,7 @@ class Stepper:
             g = normalised(pack.read(gradients), divisor, usable, out=pack.scratch)
             self.accumulation.add(pack, g, is_due=is_due)
             if is_due:
-                sizes.append(self._update(pack, g, m, options, peak, gradient.norm))
+                sizes.append(self._update(pack, g, m, options, peak, gradient))
             if is_due or has_closure:
                 pack.write()
         for pack, role in self._packs:
@@ -147,7 +148,7 @@ class Stepper:
         else:
             pack.set_by_user = pack.set_by_closure = None
 
-    def _update(self, pack: Pack, g: Tensor, m: int, options: Options, peak: float, norm: Number) -> Tensor:
+    def _update(self, pack: Pack, g: Tensor, m: int, options: Options, peak: float, of: Gradient) -> Tensor:
         """Count m steps, and take them.
 
         x follows z at once where the user has set it, so that it moves even if it is set at every step. It
@@ -156,7 +157,7 @@ class Stepper:
         for entry in pack.entries:
             entry["step"] += m
             entry["gradients"] += 1
-        constants, gate = self._constants, None
+        constants, norm, gate = self._constants, of.norm, None
         share = self.running_norm.share(norm, constants)
         fall = self.running_norm.fall(norm, constants) if is_reviewed(pack.entries[0]["gradients"]) else 1.0
         if isinstance(norm, Tensor):
@@ -169,7 +170,8 @@ class Stepper:
             c = (~pack.set_by_closure).to(g.dtype).mul_(c)
         pack.set_by_user = pack.set_by_closure = None
         decay = options.weight_decay if options.decoupled_weight_decay else 0.0
-        return update(pack, g, Step(m, Rate.of(options.lr, peak), c, fall, decay, gate), constants)
+        rate = Rate.of(options.lr, peak).echoed(of.echoes)
+        return update(pack, g, Step(m, rate, c, fall, decay, gate), constants)
 
     def _arranged(
         self, state: State, groups: Groups, roles: list[tuple[Tensor, Any]], first_step: int = 0

@@ -6,8 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from torchopt2.curvature.gauss_newton import GaussNewton
-from torchopt2.curvature.hessian import Hessian
 from torchopt2.newton.preconditioners import cholesky, kronecker, row_cholesky, sketch
 from torchopt2.newton.preconditioners.protocol import Experience, Offer, Preconditioner, Request
 
@@ -30,6 +28,7 @@ class Given:
     name: str | None
     function: Callable[[Tensor], Tensor] | None = None
     dimension: float | None = None
+    leverage: float = 1.0
 
     def __call__(self, r: Tensor) -> Tensor:
         return r if self.function is None else self.function(r)
@@ -53,12 +52,10 @@ def build(wanted: str, request: Request) -> Preconditioner:
     return min(offers, key=lambda offer: offer.cost).build() if offers else Given("lbfgs")
 
 
-def after_solve(
-    experience: Experience, B: GaussNewton | Hessian, M: Preconditioner, iterations: int, damping: float
-) -> Experience:
+def after_solve(experience: Experience, M: Preconditioner, iterations: int, damping: float) -> Experience:
     longest = experience.kronecker
     if M.name == "kronecker":  # The most so far, since a solve can also end early because it has stalled.
         longest = max(longest or (0, 0.0), (iterations, damping))
     inside = isinstance(M, sketch.Sketch) and M.rows is not None
-    tall = M.name == "cholesky" and isinstance(B, GaussNewton) and B.rows > len(B.diagonal)
-    return Experience(experience.dimension if M.dimension is None else M.dimension, longest, inside, tall)
+    dimension = experience.dimension if M.dimension is None else M.dimension
+    return Experience(dimension, longest, inside, M.leverage)

@@ -23,6 +23,7 @@ class Cholesky:
     def __init__(self, B: GaussNewton, damping: float) -> None:
         gram = B.normal_matrix()
         self._factor = ShiftedCholesky(gram, B.diagonal.to(gram.dtype) + damping)
+        self.leverage = len(gram) / max(B.rows, len(gram))
 
     def __call__(self, r: Tensor) -> Tensor:
         return self._factor.solve(r).to(r.dtype)

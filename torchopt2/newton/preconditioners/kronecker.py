@@ -70,6 +70,7 @@ class Kronecker:
 
     name: str | None = "kronecker"
     dimension: float | None = None
+    leverage = 1.0
 
     def __init__(self, B: GaussNewton, damping: float, budget: int) -> None:
         self._objective = B.objective

@@ -22,6 +22,7 @@ class Preconditioner(Protocol):
 
     name: str | None
     dimension: float | None  # about how many eigenvalues of B exceed λ, if M can tell
+    leverage: float  # their number over m, or a bound on that. Near 1, no row of J predicts another
 
     def __call__(self, r: Tensor) -> Tensor: ...
 
@@ -33,7 +34,7 @@ class Experience:
     dimension: float = 8.0  # the last estimate
     kronecker: tuple[int, float] | None = None  # the CG iterations and the λ of its longest solve
     inside: bool = False  # the last step was solved inside a sketch
-    tall: bool = False  # it was solved by a factorisation, and J had more rows than columns
+    leverage: float = 1.0  # of its preconditioner
 
 
 @dataclass(frozen=True)

@@ -108,6 +108,7 @@ class Sketch:
         # c is the inverse's mean eigenvalue: near 1 if the rank is ample, and a fair scale if not.
         self._outside = self.factor.quadratic(B.draws.signs(rank, _PROBES)) / _PROBES / rank
         self.dimension = rank * (1 - self._outside)  # Σ σ²/(σ² + λ)
+        self.leverage = self.dimension / B.rows if within else 1.0
 
     def damped(self, times: float) -> ShiftedCholesky:
         """B + λI in the coordinates y, with so many times λ."""
