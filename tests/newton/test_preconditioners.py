@@ -114,3 +114,13 @@ def test_the_leverage_of_a_solve_by_rows_is_the_hat_matrixs_mean_diagonal(rows, 
         M = all_rows(GaussNewton(objective, point, AMPLE), DAMPING)
     hat = torch.linalg.solve(x @ x.T + DAMPING * torch.eye(rows), x @ x.T)
     assert M.leverage == pytest.approx(hat.diagonal().mean().item(), abs=0.1)
+
+
+@pytest.mark.parametrize(("side", "chosen"), [(12, "cholesky"), (150, "kronecker")])
+def test_a_factorisation_with_no_layers_is_solved_exactly_only_where_that_is_cheap(side, chosen):
+    """Each row of J passes through the whole product of the factors."""
+    torch.manual_seed(0)
+    model, is_known = torch.nn.ParameterList([randn(side, 4), randn(4, side)]), randn(side, side) > 0.7
+    with evaluated(model, lambda: (model[0] @ model[1] - 1)[is_known]) as (objective, point):
+        request = Request(GaussNewton(objective, point, AMPLE), DAMPING, AMPLE, Experience())
+        assert choice.build("auto", request).name == chosen

@@ -40,6 +40,7 @@ class _Counts(NamedTuple):
     layers: float  # shards in which a weight multiplies data
     unstored: float  # terms with no stored Jacobian
     rows: float  # of the stored Jacobians
+    chain_cost: float
     product_cost: float
 
 
@@ -56,10 +57,11 @@ class GaussNewton:
         entries: of the convex terms' arguments, on a rank.
         rows: of the stored Jacobians, in all.
         product_cost: multiplications in a product with them.
+        chain_cost: those that take all their rows through the weights that are computed from parameters.
         has_factors: every term's Jacobian is stored.
         is_stored: B is the stored Jacobians' Gram matrix plus `diagonal`, with nothing left to autograd.
         is_square: the loss is a weighted sum of squares.
-        has_layers: some weight multiplies data, so that Kronecker factors apply.
+        has_layers: some weight multiplies data.
         local: this rank's shard, or its first chunk's.
     """
 
@@ -83,6 +85,7 @@ class GaussNewton:
         self.found = not counts.wrong and (counts.terms > 0 or not counts.rest)
         self.chunks, self.entries = counts.chunks, counts.entries
         self.rows, self.product_cost = round(counts.rows * ranks), counts.product_cost * ranks
+        self.chain_cost = counts.chain_cost * ranks
         self.has_factors = self.rows > 0 and not counts.unstored
         self.has_layers = counts.layers > 0
         self.is_stored = not (counts.rest or counts.unstored)
@@ -141,6 +144,7 @@ class GaussNewton:
             unstored=len(shard.unstored),
             rows=shard.rows,
             product_cost=shard.product_cost,
+            chain_cost=shard.chain_cost,
         )
         return counts, diagonal
 

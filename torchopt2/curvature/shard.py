@@ -10,6 +10,7 @@ from torch import Tensor
 from torchopt2.curvature.autograd import HessianProduct, Pushforward, pull_back
 from torchopt2.curvature.draws import Draws
 from torchopt2.curvature.graph import Graph, Term, Use, Weights, is_selection, split, uses_under
+from torchopt2.curvature.jacobian.computed import Chained
 from torchopt2.curvature.jacobian.factors import LayerJacobian, row_blocks
 from torchopt2.curvature.jacobian.probe import Probe
 from torchopt2.curvature.jacobian.row_gram import gram_cost
@@ -147,6 +148,11 @@ class Shard:
     def product_cost(self) -> int:
         """Multiplications in a product with the stored Jacobians."""
         return 2 * sum(jacobian.cost for jacobian in self.jacobians)
+
+    @property
+    def chain_cost(self) -> int:
+        """Multiplications that take the stored rows through any computed weights."""
+        return sum(j.rows * b.pass_cost for j in self.jacobians for b in j.others if isinstance(b, Chained))
 
     @property
     def gram_cost(self) -> int:

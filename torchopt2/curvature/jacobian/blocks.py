@@ -7,7 +7,7 @@ Vectors come as `pieces`, one for each weight, and so do matrices, whose pieces 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 import torch.nn.functional as F
@@ -81,6 +81,14 @@ class Block(Protocol):
 
     def row_weights(self) -> Tensor:
         """About the squared norm of each row."""
+
+
+@runtime_checkable
+class Summing(Protocol):
+    """A block that can sum its rows without writing them out."""
+
+    def add_row_sums(self, out: Pieces, weights: Tensor) -> None:
+        """Add weights[k] times row k of J to row k mod the height of `out`."""
 
 
 @dataclass
@@ -225,6 +233,11 @@ class Lookup:
 
     def add_rows(self, out: Pieces, rows: Rows) -> None:
         out[self.weight].scatter_add_(1, self.layout.of_rows(self.index, rows), self.G[rows])
+
+    def add_row_sums(self, out: Pieces, weights: Tensor) -> None:
+        sums, index = out[self.weight], self.layout.of_rows(self.index, slice(None))
+        targets = torch.arange(len(self.G), device=index.device)[:, None] % len(sums)
+        sums.index_put_((targets, index), (self.G * weights[:, None]).to(sums.dtype), accumulate=True)
 
     def row_weights(self) -> Tensor:
         return self.G.square().sum(1)

@@ -32,7 +32,8 @@ class Chained:
     def __init__(self, inner: LayerJacobian, sources: list[Computed], parameters: dict[int, Tensor]) -> None:
         self._inner, self._parameters = inner, list(parameters.values())
         self.weights, self.tensors = list(parameters), inner.tensors
-        self.cost = inner.cost + _PASS * sum(inner.sizes)
+        self.pass_cost = _PASS * sum(inner.sizes)  # for a product, and for each row that is written out
+        self.cost = inner.cost + self.pass_cost
         likes = (_torch.outputs(node)[k] for node, k in sources)
         self._dW = [torch.zeros(t.shape, dtype=t.dtype, device=t.device, requires_grad=True) for t in likes]
         self._edges = [GradientEdge(*source) for source in sources]
@@ -59,6 +60,12 @@ class Chained:
     def add_rows(self, out: Pieces, rows: Rows) -> None:
         first = out[self.weights[0]]
         self._add_pulled(out, self._inner.fill(first.new_empty(len(first), sum(self._inner.sizes)), rows))
+
+    def add_row_sums(self, out: Pieces, weights: Tensor) -> None:
+        """The rows are summed first, so that only the sums pass through φ."""
+        first = out[self.weights[0]]
+        self._inner.add_row_sums(sums := first.new_zeros(len(first), sum(self._inner.sizes)), weights)
+        self._add_pulled(out, sums)
 
     def row_weights(self) -> Tensor:
         return self._inner.row_weights()

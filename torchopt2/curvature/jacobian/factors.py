@@ -10,7 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchopt2.curvature.jacobian.blocks import Block, Factor, Pieces, Rows
+from torchopt2.curvature.jacobian.blocks import Block, Factor, Pieces, Rows, Summing
 
 ALL = slice(None)
 _SCRATCH = 2**19  # entries of a temporary, where rows are written out a few at a time: about a core's cache
@@ -150,6 +150,9 @@ class LayerJacobian:
                 sums = dealt((columns[rows] * weights[rows, None])[:, None]).sum(1)
                 pieces[i][: len(sums)].add_(sums)
         for block in self.others:
+            if isinstance(block, Summing):
+                block.add_row_sums(pieces, weights)
+                continue
             for start in range(0, self.rows, count):
                 rows = slice(start, min(start + count, self.rows))
                 height = rows.stop - start

@@ -36,7 +36,7 @@ _EQUATION = 16
 
 def offer(request: Request) -> Offer | None:
     B, damping = request.B, request.damping
-    if not B.has_layers:
+    if not (B.has_layers or B.has_factors):
         return None
     iterations, damping_then = request.experience.kronecker or (1, damping)
     cost = B.product_cost * _INEXACT * iterations * max(damping_then / damping, 1) ** _HARDENING

@@ -60,7 +60,7 @@ class Request:
     @property
     def fill_cost(self) -> float:
         """Of writing J out."""
-        return self.B.product_cost / 2 + _FILL * self.B.rows * len(self.B.diagonal)
+        return self.B.product_cost / 2 + self.B.chain_cost + _FILL * self.B.rows * len(self.B.diagonal)
 
 
 class Offer(NamedTuple):

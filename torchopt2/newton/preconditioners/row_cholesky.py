@@ -32,6 +32,7 @@ def offer(request: Request) -> Offer | None:
         return None
     cost = request.wide_cost * (k * k * B.local.gram_cost / 2 + k**3 / 6)
     cost *= _IMPRECISE if trace > _CANCELLING * damping else 1
+    cost += B.chain_cost * k / B.rows
     least = _ROUNDINGS * torch.finfo(wide_dtype(B.diagonal.device)).eps * trace
     return Offer(cost, lambda: RowCholesky(B, max(damping, least), heavy))
 
