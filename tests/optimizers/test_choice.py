@@ -16,6 +16,7 @@ from torchopt2.optimizers.choice import (
     Mark,
     Verdict,
     echoes,
+    has_failed_on_samples,
     is_beyond_samples,
     is_challenge_due,
     is_own_problem,
@@ -103,6 +104,20 @@ def test_a_sample_fails_if_its_rows_say_nothing_of_each_other(dimensions, expect
     J = torch.randn(40, dimensions, generator=torch.Generator().manual_seed(0))
     hat = torch.linalg.solve(J @ J.T + 0.1 * torch.eye(40), J @ J.T)
     assert is_beyond_samples(hat.diagonal().mean().item()) == expected
+
+
+@pytest.mark.parametrize(
+    ("steps", "leverage", "loss", "expected"),
+    [
+        pytest.param(1, 0.99, 0.5, True, id="an image"),
+        pytest.param(3, 0.97, 0.01, True, id="a table, once the damping has fallen"),
+        pytest.param(3, 0.8, 0.5, False, id="an equation"),
+        pytest.param(2, 0.97, 1e-4, False, id="nearly solved"),
+        pytest.param(200, 0.97, 0.5, False, id="late in the run"),
+    ],
+)
+def test_a_trial_on_samples(steps, leverage, loss, expected):
+    assert has_failed_on_samples(steps, leverage, loss, first_loss=1.0) == expected
 
 
 def left(loss=0.0, *, first_loss=1.0, leverage=1.0, rows=4, is_solved=False, is_counted=True):

@@ -29,6 +29,7 @@ from typing import NamedTuple
 
 LARGE = 100_000  # parameters, above which a first exact step costs many stochastic ones, in time and memory
 PATIENCE = 8  # the fewest stochastic steps on one batch that show the data to be fixed
+TRIAL = 3  # exact steps on fixed data, within which λ has fallen far enough to show a sample's leverage
 CHALLENGE = 32  # exact steps at most
 REVIEW = 32  # stochastic steps on probation between comparisons with the model
 
@@ -116,6 +117,11 @@ def is_own_problem(last: Batch, loss: float, first_loss: float) -> bool:
 def is_beyond_samples(leverage: float) -> bool:
     """Whether a solve says nothing of rows that it has not seen, from the mean leverage of its own."""
     return leverage > _MOST_LEVERAGE
+
+
+def has_failed_on_samples(steps: int, leverage: float, loss: float, first_loss: float) -> bool:
+    """Of a run's first exact steps, on fixed data. A run that is near a solution goes on."""
+    return 0 < steps <= TRIAL and is_beyond_samples(leverage) and loss > _SOLUTION * first_loss
 
 
 def echoes(old: int, steps: int) -> int:

@@ -18,16 +18,15 @@ def before_step(
     run: Run[Any], objective: Objective, point: Point, *, may_evaluate: bool
 ) -> tuple[Point, bool]:
     """From a step's first evaluation: the point from which to go on, and whether by an exact step."""
-    anchor, is_trial = run.anchor, may_evaluate and run.counts.iterations == 1
-    if anchor is None:
+    if (anchor := run.anchor) is None:
         run.anchor = Anchor(point.x, point.x.norm(), point.loss, point.loss, _work(run))
     elif run.progress.is_near(point, objective.eps):
-        return _on_same_data(run, anchor, objective, point, is_trial=is_trial)
+        return _on_same_data(run, anchor, objective, point, may_evaluate=may_evaluate)
     elif _was_own_problem(run, anchor, point) or _is_edited(anchor, point):
         run.anchor = _moved(anchor, point, work_so_far(run, anchor))  # The run keeps the credit for its work.
     else:
         anchor = replace(anchor, is_counted=True)
-        return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate, is_trial=is_trial)
+        return _on_new_batch(run, anchor, objective, point, may_evaluate=may_evaluate)
     return point, True
 
 
@@ -38,14 +37,15 @@ def _moved(anchor: Anchor, point: Point, work: int) -> Anchor:
 
 
 def _on_same_data(
-    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, is_trial: bool
+    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool
 ) -> tuple[Point, bool]:
     if run.status in FINAL:
         run.anchor = replace(anchor, is_counted=True)
         return point, True
     sampling = run.memory and run.memory.sampling
-    has_failed = is_trial and sampling and choice.is_beyond_samples(sampling.plan.leverage)
-    if not has_failed or _is_edited(anchor, point):
+    leverage = sampling.plan.leverage if sampling else 0.0
+    has_failed = choice.has_failed_on_samples(run.counts.iterations, leverage, point.loss, anchor.first_loss)
+    if not (has_failed and may_evaluate) or _is_edited(anchor, point):
         return point, True
     run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
     run.totals.challenged_loss = 0.0  # So no challenge falls due, which only new batches could win.
@@ -53,12 +53,15 @@ def _on_same_data(
 
 
 def _on_new_batch(
-    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool, is_trial: bool
+    run: Run[Any], anchor: Anchor, objective: Objective, point: Point, *, may_evaluate: bool
 ) -> tuple[Point, bool]:
     old = run.progress
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
     work, gain = work_so_far(run, anchor), anchor.gain + old.first_loss - old.loss
-    losses = point.loss, anchor_loss, gain, anchor.first_loss
+    losses, is_trial = (
+        (point.loss, anchor_loss, gain, anchor.first_loss),
+        may_evaluate and run.counts.iterations == 1,
+    )
     seen = choice.Evidence(*losses, work, anchor.work, anchor.strikes, is_trial, anchor.steps)
     chosen = choice.on_new_batch(seen)
     if chosen.goes_back and may_evaluate and (back := _back_at(anchor, objective)) is not None:
