@@ -10,7 +10,6 @@ from torch import nn
 from tests.contract.problems import assert_identical, closure_of, normal
 from tests.optimizers.smooth_fit import Fit, is_exact
 from tests.stochastic.streams import Loop, network
-from torchopt2 import NewtonCG
 
 
 def stay(loop, batches, steps):
