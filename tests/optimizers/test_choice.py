@@ -19,6 +19,7 @@ from torchopt2.optimizers.choice import (
     has_failed_on_samples,
     is_beyond_samples,
     is_challenge_due,
+    is_fixed,
     is_own_problem,
     is_slowing,
     needs_probation,
@@ -26,6 +27,7 @@ from torchopt2.optimizers.choice import (
     on_new_batch,
     on_review,
     recurs,
+    tally,
 )
 
 GOES_ON, WAITS = Choice(True, moves_anchor=True), Choice(True, strikes=1)
@@ -173,12 +175,30 @@ def test_challenges_come_ever_more_seldom():
         pytest.param(Bout(0.05, 1, 1, 20), Verdict.OPEN, id="one easy batch"),
         pytest.param(Bout(0.05, 1, 2, 0), Verdict.WON, id="far below twice"),
         pytest.param(Bout(0.5, 1, 0, 0), Verdict.LOST, id="out of steps"),
+        pytest.param(Bout(0.9, 1, 0, 20, strikes=2), Verdict.LOST, id="fitting noise"),
         pytest.param(Bout(30, 1, 0, 20), Verdict.LOST, id="harmed"),
         pytest.param(Bout(math.inf, 1, 0, 20), Verdict.LOST, id="outside the domain"),
     ],
 )
 def test_a_challenge(bout, expected):
     assert on_challenge(bout) == expected
+
+
+@pytest.mark.parametrize(
+    ("loss", "gain", "expected"),
+    [
+        pytest.param(0.7, 0.4, (0, 0), id="most of the gain carries over"),
+        pytest.param(0.7, 0.9, (0, 2), id="little does"),
+        pytest.param(0.05, 9.0, (2, 0), id="far below, however that came about"),
+    ],
+)
+def test_a_challenger_on_a_new_batch(loss, gain, expected):
+    assert tally(1, 1, loss, 1.0, gain) == expected
+
+
+@pytest.mark.parametrize(("patience", "steps", "needed"), [(0, 1, 8), (20, 1, 20), (4, 3, 32), (90, 32, 90)])
+def test_the_repeats_that_show_data_to_be_fixed(patience, steps, needed):
+    assert is_fixed(needed, patience, steps) and not is_fixed(needed - 1, patience, steps)
 
 
 @pytest.mark.parametrize(

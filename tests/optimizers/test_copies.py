@@ -12,7 +12,7 @@ from torch import nn
 from tests.contract.problems import assert_identical, closure_of, normal
 from tests.contract.test_checkpoints import through_a_file
 from tests.optimizers.smooth_fit import Fit, is_exact, is_waiting
-from tests.stochastic.streams import Loop
+from tests.stochastic.streams import Loop, network
 from torchopt2 import NewtonCG, Status, solve
 
 
@@ -71,10 +71,28 @@ def test_a_batch_with_no_gradient_ends_a_challenge():
     assert not torch.equal(loop.run(3).point(), before)
 
 
-def test_a_batch_that_is_too_small_for_its_step_ends_a_challenge_at_once():
-    auto, noisy = Fit(32, 16, mode="noisy").run().set(mode="auto"), Fit(32, 16, mode="noisy").run()
-    assert not any(is_waiting(auto.run()) for _ in range(500))
-    assert auto.optimizer.report.products > noisy.run(500).optimizer.report.products == 0
+def test_steps_that_do_not_carry_over_soon_end_a_challenge():
+    fit = Fit(32, 16, mode="noisy").run().set(mode="auto")
+    waits = "".join(".w"[is_waiting(fit.run())] for _ in range(500))
+    assert "w" in waits and "w" * 8 not in waits and not is_exact(fit)
+
+
+def test_a_model_that_is_too_large_for_a_trial_gets_a_challenge():
+    auto, noisy = Fit(320, 200), Fit(320, 200, mode="noisy")
+    assert not is_exact(auto.run())
+    assert auto.until(is_exact, most=200).run(20).error() < noisy.run(400).error() / 30
+
+
+def test_no_challenge_outgrows_the_memory_budget():
+    fit = Fit(32, 1000, mode="noisy").run()
+    assert fit.set(mode="auto", memory_budget=32 * fit.point().nbytes).run(150).optimizer.report.products == 0
+
+
+def test_a_challenge_with_no_exact_solve_is_not_fought():
+    loop = Loop(network(), mode="auto", preconditioner="kronecker").run_bare(5)
+    loop.optimizer._run.totals.challenge = 32
+    report = loop.run(1).optimizer.report
+    assert report.step_length > 0 and report.products <= 1 and not loop.optimizer._run.totals.challenge
 
 
 @pytest.mark.filterwarnings("error")

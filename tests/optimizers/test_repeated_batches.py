@@ -34,6 +34,12 @@ def test_watching_the_batches_takes_few_calls_at_any_phase(steps):
     assert after.evaluations - before.evaluations < 1.1 * (after.iterations - before.iterations)
 
 
+@pytest.mark.parametrize("steps", [2, 5, 10])
+def test_a_loop_that_counts_to_a_round_number_shows_its_repeats(steps):
+    loop = stay(Loop(network(), mode="auto", rows=8).run_bare(steps), 200 // steps, steps)
+    assert loop.optimizer._run.totals.echoes == steps and loop.optimizer.report.products == 0
+
+
 def share_of_a_full_step(loop):
     """Twins with one history differ in nothing but what they know of the loop."""
     twin = Loop(network(), mode="noisy")

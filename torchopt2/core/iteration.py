@@ -17,6 +17,7 @@ class Iteration(Generic[M]):
         point: the accepted point, with its gradient.
         memory: the method's own state; None at the start and after a failure.
         previous_loss: if the closure has changed since the last iteration, the loss that the old one had.
+        is_bid: a move is wanted only from a solve that shows its rows' leverage.
     """
 
     objective: Objective
@@ -25,6 +26,7 @@ class Iteration(Generic[M]):
     memory: M | None
     progress: Progress
     previous_loss: float | None = None
+    is_bid: bool = False
 
     @property
     def on_new_data(self) -> bool:

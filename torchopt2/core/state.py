@@ -79,6 +79,8 @@ class Challenger(Copy):
     """Exact steps move it, while the stochastic ones wait."""
 
     loss: float  # at x, on the last batch
+    gain: float = 0.0  # on the steps' own batches
+    strikes: int = 0  # new batches that failed their test, less those that passed
 
 
 @dataclass(frozen=True)

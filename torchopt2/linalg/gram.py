@@ -42,16 +42,21 @@ class ShiftedCholesky:
     """Solves (gram + diag(shift))·x = b, from the lower triangle of a positive semidefinite `gram`.
 
     If round-off makes the sum indefinite, the diagonal is raised until it factors.
+
+    Attributes:
+        probed: the `quadratic` of any `probes`, read from the device with the factorisation's status.
     """
 
-    def __init__(self, gram: Tensor, shift: Tensor | float) -> None:
+    def __init__(self, gram: Tensor, shift: Tensor | float, probes: Tensor | None = None) -> None:
         diagonal = mirror(gram).diagonal().clone()
         limits = torch.finfo(gram.dtype)
         for attempt in range(12):  # a factor of 100 each, from one rounding to past the diagonal itself
             extra = 0 if attempt == 0 else (diagonal + limits.tiny) * (limits.eps * 100.0**attempt)
             gram.diagonal().copy_(diagonal + shift + extra)
             self._lower, failed = torch.linalg.cholesky_ex(gram.T)  # by columns, as LAPACK has it
-            if not failed:
+            probed = gram.new_zeros(()) if probes is None else self.quadratic(probes)
+            has_failed, self.probed = torch.stack([failed.to(probed.dtype), probed]).tolist()
+            if not has_failed:
                 break
         gram.diagonal().copy_(diagonal)
 
@@ -64,7 +69,8 @@ class ShiftedCholesky:
         diagonal: Tensor = torch.linalg.solve_triangular(L, identity, upper=False).square_().sum(0)
         return diagonal
 
-    def quadratic(self, X: Tensor) -> float:
+    def quadratic(self, X: Tensor) -> Tensor:
         """The sum of x·solve(x) over the columns of X."""
         solved = torch.linalg.solve_triangular(self._lower, X.to(self._lower.dtype), upper=False)
-        return float(solved.square().sum())
+        total: Tensor = solved.square().sum()
+        return total

@@ -93,7 +93,7 @@ def preconditioner(
                 _to_span(iteration, B, previous_step),
             )
             request = Request(B, shift, budget, experience, within=within, euclidean=_euclidean(B, record))
-            M = choice.build(wanted, request)
+            M = choice.build(wanted, request, exact=iteration.is_bid)
             is_unfitted = B.is_square and B.has_factors and request.refused >= {"cholesky", "sketch"}
             return M, _UNFITTED.format(B.rows, len(B.diagonal), budget / 2**20) if is_unfitted else None
     return choice.Given("lbfgs"), None

@@ -89,6 +89,8 @@ def _on_all_rows(iteration: Iteration[Any], memory: NewtonMemory) -> Move | None
     M, unfitted = setup.preconditioner(
         iteration, B, shift, memory.experience, memory.previous_step, memory.damping
     )
+    if iteration.is_bid and M.leverage == 1:
+        return None
     if isinstance(B, Hessian):
         memory = replace(memory, first_grad_norm=memory.first_grad_norm or point.grad_norm)
     saved = None if iteration.on_new_data else memory.pairs

@@ -33,30 +33,25 @@ def step(
     else:
         rival = objective.evaluate(old.x)
         if not run.progress.is_near(point, objective.eps):
-            old = replace(old, wins=old.wins + 1 if choice.is_far_below(rival.loss, point.loss) else 0)
-    verdict = choice.on_challenge(choice.Bout(rival.loss, point.loss, old.wins, run.totals.challenge - 1))
-    if verdict is not Verdict.OPEN:
+            wins, strikes = choice.tally(old.wins, old.strikes, rival.loss, point.loss, old.gain)
+            old = replace(old, wins=wins, strikes=strikes)
+    bout = choice.Bout(rival.loss, point.loss, old.wins, run.totals.challenge - 1, old.strikes)
+    if (verdict := choice.on_challenge(bout)) is not Verdict.OPEN:
         return verdict, rival
     if not rival.has_slope:
         return Verdict.LOST, rival
 
     objective.accepted = rival
     try:
-        move = propose(Iteration(objective, rival, settings, run.memory, Progress(), old.loss))
+        move = propose(Iteration(objective, rival, settings, run.memory, Progress(), old.loss, is_bid=True))
     finally:
         objective.accepted = point
-    if move is None or not _is_overdetermined(move.memory, objective):
+    if move is None or choice.is_beyond_samples(move.memory.leverage):
         return Verdict.LOST, rival
     run.layout, run.memory = Layout.of(vector), move.memory
-    run.challenger = replace(old, x=move.point.x, loss=move.point.loss)
+    new = move.point
+    run.challenger = replace(old, x=new.x, loss=new.loss, gain=old.gain + rival.loss - new.loss)
     run.progress = Progress.start(point, objective.sizes, is_first=False)
     run.details = replace(run.details, step_length=0.0)
     run.totals.challenge -= 1
     return Verdict.OPEN, rival
-
-
-def _is_overdetermined(memory: NewtonMemory, objective: Objective) -> bool:
-    """Whether the last step needed only a sketch or a sample of the rows, or had fewer unknowns than rows."""
-    is_tall = sum(objective.sizes) > sum(objective.vector.sizes)
-    has_rows_to_spare = memory.sampling is not None or memory.experience.inside or is_tall
-    return has_rows_to_spare and not choice.is_beyond_samples(memory.leverage)

@@ -31,6 +31,7 @@ LARGE = 100_000  # parameters, above which a first exact step costs many stochas
 PATIENCE = 8  # the fewest stochastic steps on one batch that show the data to be fixed
 TRIAL = 3  # exact steps on fixed data, within which λ has fallen far enough to show a sample's leverage
 CHALLENGE = 32  # exact steps at most
+COPIES = 64  # of the parameters, which those may need. They must fit in the memory budget
 REVIEW = 32  # stochastic steps on probation between comparisons with the model
 
 _LONG_STAY = 32  # steps on one batch, beyond which the loop means to fit it
@@ -126,7 +127,12 @@ def has_failed_on_samples(steps: int, leverage: float, loss: float, first_loss: 
 
 def echoes(old: int, steps: int) -> int:
     """The steps that the loop gives a batch, after so many on one. Those may have been only its last."""
-    return min(max(steps, old // 2), _LONG_STAY)
+    return min(max(steps, old if 2 * steps > old else old // 2), _LONG_STAY)
+
+
+def is_fixed(repeats: int, patience: int, echoes: int) -> bool:
+    """From stochastic steps in a row on one batch. A loop that repeats its batches must stay long."""
+    return repeats >= max(patience, _LONG_STAY if echoes > 1 else PATIENCE)
 
 
 def recurs(number: float, expected: float) -> bool:
@@ -167,6 +173,7 @@ class Bout(NamedTuple):
     model_loss: float  # on the same batch
     wins: int  # new batches in a row on which the first was far below the second
     steps_left: int
+    strikes: int = 0  # new batches on which P was under G/2, less the others
 
 
 class Verdict(Enum):
@@ -175,10 +182,18 @@ class Verdict(Enum):
     WON, LOST, OPEN = range(3)
 
 
+def tally(wins: int, strikes: int, loss: float, model_loss: float, gain: float) -> tuple[int, int]:
+    """A challenger's wins and strikes after a new batch. The model is its anchor."""
+    is_win = is_far_below(loss, model_loss)
+    passes = is_win or model_loss - loss >= _CARRY_OVER * gain
+    return wins + 1 if is_win else 0, max(strikes - 1, 0) if passes else strikes + 1
+
+
 def on_challenge(seen: Bout) -> Verdict:
     if seen.wins >= _STRIKES:
         return Verdict.WON
-    return Verdict.LOST if _is_far_above(seen.loss, seen.model_loss) or not seen.steps_left else Verdict.OPEN
+    is_lost = _is_far_above(seen.loss, seen.model_loss) or seen.strikes >= _STRIKES or not seen.steps_left
+    return Verdict.LOST if is_lost else Verdict.OPEN
 
 
 def needs_probation(gain: float, last_gain: float) -> bool:

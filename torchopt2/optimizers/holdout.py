@@ -58,10 +58,8 @@ def _on_new_batch(
     old = run.progress
     anchor_loss = objective.evaluate(anchor.x, gradient=False).loss if may_evaluate else anchor.loss
     work, gain = work_so_far(run, anchor), anchor.gain + old.first_loss - old.loss
-    losses, is_trial = (
-        (point.loss, anchor_loss, gain, anchor.first_loss),
-        may_evaluate and run.counts.iterations == 1,
-    )
+    losses = point.loss, anchor_loss, gain, anchor.first_loss
+    is_trial = may_evaluate and run.counts.iterations == 1
     seen = choice.Evidence(*losses, work, anchor.work, anchor.strikes, is_trial, anchor.steps)
     chosen = choice.on_new_batch(seen)
     if chosen.goes_back and may_evaluate and (back := _back_at(anchor, objective)) is not None:

@@ -109,7 +109,8 @@ class StochasticRun:
         """It is asked of the last step's loss only now and then, and is false at other times."""
         totals = self._run.totals
         interval = max(_LOOK_EVERY, 2 ** (totals.steps // _LOOK_EVERY).bit_length(), 8 * totals.patience)
-        if totals.steps != 1 and totals.steps % interval != interval - 1:
+        # A look just before a round number of steps would miss the repeats of a loop that counts to it.
+        if totals.steps != 1 and (totals.steps + 2) % interval:
             return False
         self.settle()
         earlier = choice.Mark(totals.marked_step, totals.marked_loss)
@@ -212,7 +213,7 @@ class StochasticRun:
         run.totals.expected_norm = float(norm) if run.totals.expected_loss == loss else math.nan
 
     def _note_repeat(self, setting: Setting, loss: Any, norm: Number) -> bool:
-        """After a look. Returns whether another is due: while the batch stays, or if it has left early."""
+        """After a look. Returns whether another is due: while the batch stays, or after an unusual stay."""
         totals = self._run.totals
         differs = not (
             choice.recurs(float(loss), totals.expected_loss)
@@ -222,10 +223,11 @@ class StochasticRun:
         if not _on_any_rank(differs, setting):
             totals.repeats += 1
             return True
-        steps, expected = totals.repeats + 1, totals.echoes
-        totals.patience = max(totals.patience, 2 * totals.repeats)
-        totals.repeats, totals.echoes = 0, choice.echoes(expected, steps)
-        return steps < expected
+        repeats, totals.repeats = totals.repeats, 0
+        patience, echoes = max(totals.patience, 2 * repeats), choice.echoes(totals.echoes, repeats + 1)
+        is_unusual = patience > totals.patience or echoes < totals.echoes
+        totals.patience, totals.echoes = patience, echoes
+        return is_unusual
 
     def settle(self) -> None:
         """Read the last step's numbers into the run."""

@@ -63,15 +63,23 @@ class SwitchingOptimizer(TwoKindsOptimizer):
             return False
         if run.details.mode == "noisy":
             return not (self._has_fixed_data() or self._is_comparing())
-        return run.status is Status.NOT_STARTED and not self._allows_trials()
+        return run.status is Status.NOT_STARTED and not self._allows_a_trial()
 
     def _has_fixed_data(self) -> bool:
-        return self._run.totals.repeats >= max(choice.PATIENCE, self._run.totals.patience)
+        totals = self._run.totals
+        return choice.is_fixed(totals.repeats, totals.patience, totals.echoes)
 
-    def _allows_trials(self) -> bool:
-        """Of exact steps on data that may change. Only stochastic steps can follow unequal rates."""
+    def _has_one_rate(self) -> bool:
+        """On data that may change, only stochastic steps can follow several."""
+        return len({float(group["lr"]) for group in self.param_groups}) == 1
+
+    def _allows_a_trial(self) -> bool:
         size = sum(p.numel() for p in self._parameters() if p.requires_grad)
-        return size <= choice.LARGE and len({float(group["lr"]) for group in self.param_groups}) == 1
+        return size <= choice.LARGE and self._has_one_rate()
+
+    def _allows_a_challenge(self) -> bool:
+        size = sum(p.nbytes for p in self._parameters() if p.requires_grad)
+        return choice.COPIES * size <= self.param_groups[0]["memory_budget"] and self._has_one_rate()
 
     def _may_compare(self) -> bool:
         """The model with a copy, on one batch, and take whichever kind of step wins."""
@@ -84,7 +92,7 @@ class SwitchingOptimizer(TwoKindsOptimizer):
         totals, copy = self._run.totals, self._run.probation
         if copy is not None:
             return (totals.steps >= copy.review or self._has_fixed_data()) and self._may_compare()
-        return totals.challenge > 0 and self._may_compare() and self._allows_trials()
+        return totals.challenge > 0 and self._may_compare() and self._allows_a_challenge()
 
     def _exact_step(self, closure: Closure | None) -> Any:
         if self._decays_decoupled():

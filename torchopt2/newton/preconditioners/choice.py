@@ -16,6 +16,7 @@ _BIDDERS: dict[str, list[Callable[[Request], Offer | None]]] = {
     "lbfgs": [],  # pairs on top of the identity: what is left when no other applies
 }
 NAMES = tuple(_BIDDERS)
+_EXACT = NAMES.index("kronecker")  # Those before it are.
 
 _TINY, _SMALL = 128, 1024  # parameters: a factorisation is free up to the first, and cheap up to the second
 _SLOW = 3  # CG iterations under "kronecker" from which a cheap factorisation pays
@@ -40,10 +41,10 @@ def may_factorise(wanted: Any, n: int, experience: Experience) -> bool:
     return wanted in ("cholesky", "sketch") or n <= (_SMALL if struggling else _TINY)
 
 
-def build(wanted: str, request: Request) -> Preconditioner:
+def build(wanted: str, request: Request, *, exact: bool = False) -> Preconditioner:
     """`wanted` is "auto", or a name, which gives way to the next in NAMES if it does not apply or fit."""
     offers: list[Offer] = []
-    for name in NAMES[0 if wanted == "auto" else NAMES.index(wanted) :]:
+    for name in NAMES[0 if wanted == "auto" else NAMES.index(wanted) : _EXACT if exact else None]:
         bids = [offer for bid in _BIDDERS[name] if (offer := bid(replace(request, named=name == wanted)))]
         request.refused.update([] if bids else [name])
         offers += bids

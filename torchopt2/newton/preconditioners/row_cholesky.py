@@ -74,11 +74,10 @@ class RowCholesky:
         self._jacobians = [with_fewer_uses(j, B.objective.vector.eps) for j in selected]
         weights = 1 / (torch.stack([piece.mean() for piece in B.diagonal.split(sizes)]).to(wide) + damping)
         self._D = torch.cat([weight.expand(size) for weight, size in zip(weights, sizes, strict=True)])
-        self._factor = ShiftedCholesky(row_gram(self._jacobians, weights), 1.0)
-        self.leverage = 1.0
-        if B.is_square:  # Hutchinson's estimate of 1 − the mean diagonal of (J·D·J' + I)⁻¹
-            k = sum(j.rows for j in self._jacobians)
-            self.leverage -= self._factor.quadratic(B.draws.signs(k, 1)) / k
+        gram = row_gram(self._jacobians, weights)
+        self._factor = ShiftedCholesky(gram, 1.0, B.draws.signs(len(gram), 1) if B.is_square else None)
+        # Hutchinson's estimate of 1 − the mean diagonal of (J·D·J' + I)⁻¹
+        self.leverage = 1 - self._factor.probed / len(gram)
 
     def __call__(self, r: Tensor) -> Tensor:
         z = self._D * r

@@ -106,7 +106,7 @@ class Sketch:
         self._gram = B.total(projected, rank * rank, wide).view(rank, rank)
         self.factor = self.damped(1)
         # c is the inverse's mean eigenvalue: near 1 if the rank is ample, and a fair scale if not.
-        self._outside = self.factor.quadratic(B.draws.signs(rank, _PROBES)) / _PROBES / rank
+        self._outside = float(self.factor.quadratic(B.draws.signs(rank, _PROBES))) / _PROBES / rank
         self.dimension = rank * (1 - self._outside)  # Σ σ²/(σ² + λ)
         self.leverage = self.dimension / B.rows if within else 1.0
 
