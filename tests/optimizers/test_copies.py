@@ -23,7 +23,7 @@ def moves(fit):
 
 @pytest.fixture(scope="module")
 def states():
-    challenged = Fit(32, 1000, mode="noisy").run().set(mode="auto").until(is_waiting).run()
+    challenged = Fit(32, 1000, mode="noisy").run().set(mode="auto").until(is_waiting).run(2)
     return {"challenge": challenged, "probation": Fit(12, 200, noise=0.003).until(is_waiting).run()}
 
 
@@ -65,7 +65,7 @@ def test_a_batch_with_no_gradient_ends_a_challenge():
     loop = Loop(mode="auto").run_bare(5)
     loop.optimizer._run.totals.challenge = 32
     before = loop.point().clone()
-    loop.run(1, lambda: (loop.loss() - 1e6).relu())
+    loop.run(1).run(1, lambda: (loop.loss() - 1e6).relu())
     assert loop.optimizer.report.mode == "noisy" and not loop.optimizer._run.totals.challenge
     assert loop.point().isfinite().all() and loop.optimizer.report.loss == 0
     assert not torch.equal(loop.run(3).point(), before)
@@ -83,6 +83,12 @@ def test_a_model_that_is_too_large_for_a_trial_gets_a_challenge():
     assert auto.until(is_exact, most=200).run(20).error() < noisy.run(400).error() / 30
 
 
+def test_fixed_data_end_a_challenge_before_its_first_exact_step():
+    fit = Fit(320, 200)
+    reports = [solve(fit.optimizer, lambda: fit.loss(seed=0), max_iter=1) for _ in range(25)]
+    assert sum(report.step_length == 0 for report in reports) == 1 and reports[-1].products == 0
+
+
 def test_no_challenge_outgrows_the_memory_budget():
     fit = Fit(32, 1000, mode="noisy").run()
     assert fit.set(mode="auto", memory_budget=32 * fit.point().nbytes).run(150).optimizer.report.products == 0
@@ -91,7 +97,7 @@ def test_no_challenge_outgrows_the_memory_budget():
 def test_a_challenge_with_no_exact_solve_is_not_fought():
     loop = Loop(network(), mode="auto", preconditioner="kronecker").run_bare(5)
     loop.optimizer._run.totals.challenge = 32
-    report = loop.run(1).optimizer.report
+    report = loop.run(2).optimizer.report
     assert report.step_length > 0 and report.products <= 1 and not loop.optimizer._run.totals.challenge
 
 

@@ -40,6 +40,12 @@ def test_a_loop_that_counts_to_a_round_number_shows_its_repeats(steps):
     assert loop.optimizer._run.totals.echoes == steps and loop.optimizer.report.products == 0
 
 
+def test_a_challenge_lasts_for_two_batches_of_twenty_steps():
+    fit = stay(Fit(32, 300, mode="noisy").run().set(mode="auto"), 1, 19)
+    assert any(is_exact(stay(fit, 1, 20)) for _ in range(40))
+    assert is_exact(stay(fit, 2, 20)) and fit.error() < 1e-8
+
+
 def share_of_a_full_step(loop):
     """Twins with one history differ in nothing but what they know of the loop."""
     twin = Loop(network(), mode="noisy")

@@ -25,17 +25,20 @@ def step(
     propose: Callable[[Iteration[NewtonMemory]], Move | None],
 ) -> tuple[Verdict, Point]:
     """From a step's first evaluation. Also returns the challenger's on the same batch."""
-    vector, old = objective.vector, run.challenger
+    vector, old, totals = objective.vector, run.challenger, run.totals
     if run.findings.writes != "no" or (old and not holdout.is_unedited(run, old, vector, point.x)):
         return Verdict.LOST, point  # The user has a hand in the weights, and the copy would miss that.
-    if old is None:
-        old, rival = Challenger(point.x, point.x.norm(), wins=0, loss=math.inf), point
-    else:
-        rival = objective.evaluate(old.x)
-        if not run.progress.is_near(point, objective.eps):
-            wins, strikes = choice.tally(old.wins, old.strikes, rival.loss, point.loss, old.gain)
-            old = replace(old, wins=wins, strikes=strikes)
-    bout = choice.Bout(rival.loss, point.loss, old.wins, run.totals.challenge - 1, old.strikes)
+    if old is None:  # Only new batches can be won on, so the first step waits to see one.
+        _wait(run, objective, point, Challenger(point.x, point.x.norm(), wins=0, loss=math.inf))
+        return Verdict.OPEN, point
+    is_new = not run.progress.is_near(point, objective.eps)
+    if not is_new and totals.echoes == 1:
+        return Verdict.LOST, point
+    rival = point if old.loss == math.inf else objective.evaluate(old.x)
+    if is_new:
+        wins, strikes = choice.tally(old.wins, old.strikes, rival.loss, point.loss, old.gain)
+        old = replace(old, wins=wins, strikes=strikes)
+    bout = choice.Bout(rival.loss, point.loss, old.wins, totals.challenge - 1, old.strikes)
     if (verdict := choice.on_challenge(bout)) is not Verdict.OPEN:
         return verdict, rival
     if not rival.has_slope:
@@ -48,10 +51,14 @@ def step(
         objective.accepted = point
     if move is None or choice.is_beyond_samples(move.memory.leverage):
         return Verdict.LOST, rival
-    run.layout, run.memory = Layout.of(vector), move.memory
-    new = move.point
-    run.challenger = replace(old, x=new.x, loss=new.loss, gain=old.gain + rival.loss - new.loss)
+    run.memory, new = move.memory, move.point
+    _wait(run, objective, point, replace(old, x=new.x, loss=new.loss, gain=old.gain + rival.loss - new.loss))
+    totals.challenge -= 1
+    return Verdict.OPEN, rival
+
+
+def _wait(run: Run[NewtonMemory], objective: Objective, point: Point, challenger: Challenger) -> None:
+    """The model stays at `point`."""
+    run.layout, run.challenger = Layout.of(objective.vector), challenger
     run.progress = Progress.start(point, objective.sizes, is_first=False)
     run.details = replace(run.details, step_length=0.0)
-    run.totals.challenge -= 1
-    return Verdict.OPEN, rival

@@ -30,10 +30,10 @@ from typing import NamedTuple
 LARGE = 100_000  # parameters, above which a first exact step costs many stochastic ones, in time and memory
 PATIENCE = 8  # the fewest stochastic steps on one batch that show the data to be fixed
 TRIAL = 3  # exact steps on fixed data, within which λ has fallen far enough to show a sample's leverage
-CHALLENGE = 32  # exact steps at most
-COPIES = 64  # of the parameters, which those may need. They must fit in the memory budget
+COPIES = 64  # of the parameters, which a challenge may need. They must fit in the memory budget
 REVIEW = 32  # stochastic steps on probation between comparisons with the model
 
+_CHALLENGE = 32  # exact steps at most, on a new batch each
 _LONG_STAY = 32  # steps on one batch, beyond which the loop means to fit it
 _SOLUTION = 1e-3  # of the loss, at most, is left by a solution. Noise or an energy leaves more
 _CARRY_OVER = 0.5  # the least P/G
@@ -156,6 +156,11 @@ class Mark(NamedTuple):
 def is_challenge_due(last: Mark, now: Mark) -> bool:
     """From the last challenge, or the first step. Challenges come ever more seldom."""
     return now.steps >= 2 * last.steps and is_far_below(now.loss, last.loss)
+
+
+def challenge_length(patience: int) -> int:
+    """It is won on two new batches, and `patience` is as long as two stay. 0 if that is too long to wait."""
+    return _CHALLENGE + patience if patience < 2 * _LONG_STAY else 0
 
 
 def is_far_below(loss: float, other: float) -> bool:

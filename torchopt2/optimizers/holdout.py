@@ -48,7 +48,6 @@ def _on_same_data(
     if not (has_failed and may_evaluate) or _is_edited(anchor, point):
         return point, True
     run.totals.patience = choice.PATIENCE  # So the stochastic steps get time to gather speed.
-    run.totals.challenged_loss = 0.0  # So no challenge falls due, which only new batches could win.
     return _back_at(anchor, objective) or point, False
 
 

@@ -123,9 +123,8 @@ class StochasticRun:
     def _consider_challenge(self, now: choice.Mark, setting: Setting) -> None:
         totals = self._run.totals
         last = choice.Mark(totals.challenged_step, totals.challenged_loss)
-        # The patience is as long as two batches stay, and a challenge is won on two new ones.
-        if _on_any_rank(choice.is_challenge_due(last, now), setting) and totals.patience < choice.CHALLENGE:
-            totals.challenge = choice.CHALLENGE
+        if _on_any_rank(choice.is_challenge_due(last, now), setting):
+            totals.challenge = choice.challenge_length(totals.patience)
         if totals.challenge or math.isnan(last.loss):
             totals.challenged_step, totals.challenged_loss = now
 
