@@ -63,6 +63,29 @@ def test_a_stage_ends_when_its_loss_stops_falling(order, stalls):
     assert any(seen) == stalls and plan.weights == [1, 1e3] and plan.next_stage(2).weights == [1, 1]
 
 
+@pytest.mark.parametrize(
+    "look_up", [lambda T, i: T[i], lambda T, i: F.embedding(i, T), lambda T, i: T.index_select(0, i)]
+)
+def test_rows_that_reach_few_parameters_are_not_sampled(look_up):
+    truth, start = normal(2, 600, 3).unbind(), 0.3 * normal(2, 600, 3, seed=1)
+    A, B = (nn.Parameter(table.clone()) for table in start)
+    i, j = torch.randint(600, (2, 30_000), generator=torch.Generator().manual_seed(0))
+    y = (truth[0][i] * truth[1][j]).sum(1)
+    optimizer = NewtonCG([A, B])
+    for _ in range(14):
+        optimizer.step(lambda: F.mse_loss((look_up(A, i) * look_up(B, j)).sum(1), y))
+    assert_close(A.detach() @ B.detach().T, truth[0] @ truth[1].T, atol=1e-4, rtol=0)
+    assert (optimizer.report.preconditioner, optimizer.report.declined) == ("kronecker", None)
+
+
+def test_a_last_layer_of_zeros_hides_no_reach():
+    problem = Poisson()
+    optimizer, closure = problem.start()
+    nn.init.zeros_(optimizer.param_groups[0]["params"][-2])
+    optimizer.step(closure)
+    assert optimizer.report.preconditioner == "sample"
+
+
 def test_a_pinn_is_solved_in_few_calls_and_its_loss_never_rises():
     problem = Poisson()
     optimizer, closure = problem.start()

@@ -10,6 +10,7 @@ from torch import nn
 from tests.contract.problems import assert_identical, closure_of, normal
 from tests.optimizers.smooth_fit import Fit, is_exact
 from tests.stochastic.streams import Loop, network
+from torchopt2 import NewtonCG
 
 
 def stay(loop, batches, steps):
@@ -24,6 +25,18 @@ def stay(loop, batches, steps):
 def test_noisy_batches_are_not_fitted_however_long_they_stay(steps):
     auto, unaware = (stay(Fit(16, 40, 0.3, mode=mode), 1200 // steps, steps) for mode in ("auto", "noisy"))
     assert not is_exact(auto) and auto.error() < min(unaware.error(), 0.3**2 / 4)
+
+
+def test_a_classifier_that_separates_each_batch_has_solved_no_problem():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(6, 40), nn.ReLU(), nn.Linear(40, 8))
+    optimizer, teacher = NewtonCG(model.parameters()), torch.randn(6, 8)
+    for _ in range(5):
+        x = torch.randn(60, 6)
+        y = torch.multinomial((x @ teacher).softmax(1), 1)[:, 0]
+        for _ in range(40):
+            optimizer.step(lambda x=x, y=y: F.cross_entropy(model(x), y))
+    assert optimizer.report.mode == "noisy"
 
 
 @pytest.mark.parametrize("steps", [3, 7, 13])

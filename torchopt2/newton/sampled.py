@@ -30,6 +30,7 @@ from torchopt2.objective.objective import Point, read
 
 # With fewer rows, parameters or entries of J than these, a step on all rows is cheap enough.
 _MANY_ROWS, _MANY_PARAMETERS, _MANY_ENTRIES = 8 * FIRST_ROWS, 2**11, 2**25
+_REACH = 0.5
 _ITERATION, _BETWEEN_SURVEYS = 32, 8  # their work, in surveys
 _CALLS = 3  # of the closure in a step: at the start, for the tape and at the end
 _ADAPT_EVERY = 5  # steps
@@ -77,6 +78,14 @@ def has_many_rows(iteration: Iteration[Any]) -> bool:
         return False
     rows = objective.ranks.gather(lambda: reading.rows_to_sample(root, objective.vector))
     return all(rows) and sum(rows) >= max(_MANY_ROWS, _MANY_ENTRIES / n)
+
+
+def are_rows_local(iteration: Iteration[Any]) -> bool:
+    """Whether a sample would miss most of the parameters. J is then sparse, and a step on all rows cheap."""
+    objective = iteration.objective
+    root = objective.graph(iteration.point)
+    assert root is not None
+    return objective.ranks.any(lambda: reading.reach(root, objective.vector) < _REACH, objective.vector)
 
 
 def sampled_step(iteration: Iteration[Any], sampling: Sampling | None) -> Sampled:

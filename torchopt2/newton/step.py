@@ -52,7 +52,7 @@ class NewtonMemory:
     straight: bool = True  # the last step needed no geodesic correction
     first_grad_norm: float | None = None  # of the first solve with the Hessian
     sampling: Sampling | None = None
-    unsampled: str | None = None  # once a loss with many rows is sampled no more: why, or "" if that is done
+    unsampled: str | None = None  # once a loss with many rows is sampled no more: why, or "" for no need
 
     @property
     def leverage(self) -> float:
@@ -68,7 +68,9 @@ def newton_step(iteration: Iteration[Any], memory: NewtonMemory) -> Move | None:
     is_open = memory.unsampled is None and sampled.is_allowed(iteration)
     if is_open and (memory.sampling or sampled.has_many_rows(iteration)):
         try:
-            return _on_samples(iteration, memory)
+            if memory.sampling or not sampled.are_rows_local(iteration):
+                return _on_samples(iteration, memory)
+            memory = replace(memory, unsampled="")
         except DeclinedError as error:
             # Samples that have served so far fail their check once round-off is all that is left.
             memory = replace(memory, unsampled="" if memory.sampling else str(error))

@@ -32,10 +32,13 @@ def summed_sizes(root: Tensor) -> list[int]:
     """How many entries each of the loss's reductions sums. They follow the rows of the batch."""
     sizes, seen, stack = [], set(), list[Any]([root.grad_fn] if root.grad_fn else [])
     while stack:
-        for child, k in stack.pop().next_functions:
+        node = stack.pop()
+        for child, k in node.next_functions:
             if child is not None and child not in seen:
                 seen.add(child)
-                if (outputs := _torch.outputs(child, ())) and (shape := outputs[k].shape):
+                if (outputs := _torch.outputs(child, ())) and (shape := list(outputs[k].shape)):
+                    if node.name().startswith("NllLoss"):  # It picks one class for each row.
+                        del shape[min(1, len(shape) - 1)]
                     sizes.append(math.prod(shape))
                 else:
                     stack.append(child)

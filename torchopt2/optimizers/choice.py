@@ -11,13 +11,13 @@ held-out loss falls faster than 1/work², which stochastic steps seldom keep up.
 that test by luck, so a pass cancels one failure, and the anchor moves only when none is left. A run's first
 step is a trial, which is undone if it fails.
 
-On fixed data, a trial that is solved on samples of the rows has a test of its own. 1 − leverage is the share
-of a row that the rest of its sample predicts. Near 0, no solve says anything of the rows that it left out,
-and a gradient of all rows is worth more.
+On fixed data, first steps that are solved on samples of the rows have a test of their own. 1 − leverage is
+the share of a row that the rest of its sample predicts. Near 0, no solve says anything of the rows that it
+left out, and a gradient of all rows is worth more.
 
 A batch that was too small for exact steps far from a solution may be enough near one. So each time that
 stochastic steps have cut the loss tenfold, a few exact steps *challenge* them, on a copy of the weights. They
-win if they cut the held-out loss tenfold again, which only a step that its batch overdetermines can do.
+win if they cut the held-out loss tenfold again, and lose as soon as they fail the tests of P/G or leverage.
 
 Stochastic steps start long, and would wreck a close fit. So they follow one *on probation*: they move a copy
 until that beats the model, or plainly will not in time. Then exact steps go on.

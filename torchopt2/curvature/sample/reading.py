@@ -40,6 +40,22 @@ def rows_to_sample(root: Tensor, vector: ParameterVector) -> int:
     return sum(term.z.numel() for term in terms)
 
 
+def reach(root: Tensor, vector: ParameterVector) -> float:
+    """The share of the loss's parameters on which a few of its rows depend. For tables it is small."""
+    with plain_tensors():
+        outputs = [term.z for term in _squares(Graph(root, vector.parameters))[0]]
+
+    def reached(rows: int | None) -> Tensor:
+        seeds = [z.new_zeros(z.shape) for z in outputs]
+        for seed in seeds:
+            by_rows = seed.movedim(seed.shape.index(max(seed.shape)), 0)
+            by_rows[:: max(len(by_rows) // rows, 1) if rows else 1] = 1
+        return vector.join(pull_back(outputs, vector.parameters, seeds)).count_nonzero()
+
+    few, every = read(reached(_CHECKED), reached(None))
+    return few / max(every, 1)
+
+
 def squares(root: Tensor, tape: Tape, vector: ParameterVector, draws: Draws, share: float) -> Squares:
     """The terms are multiplied by `share`. Raises DeclinedError."""
     graph = Graph(root, vector.parameters)

@@ -56,7 +56,7 @@ def build(wanted: str, request: Request, *, exact: bool = False) -> Precondition
 def after_solve(experience: Experience, M: Preconditioner, iterations: int, damping: float) -> Experience:
     longest = experience.kronecker
     if M.name == "kronecker":  # The most so far, since a solve can also end early because it has stalled.
-        longest = max(longest or (0, 0.0), (iterations, damping))
+        longest = (iterations, damping) if longest is None or iterations >= longest[0] else longest
     inside = isinstance(M, sketch.Sketch) and M.rows is not None
     dimension = experience.dimension if M.dimension is None else M.dimension
     return Experience(dimension, longest, inside, M.leverage)
