@@ -24,6 +24,7 @@ class Constants:
     clip: float = 3.0  # a gradient counts for at most so many ordinary ones [inf]
     whole: int = 130  # a side up to this length has a whole basis [0, with rank 0]
     rank: int = 32  # a longer right side follows so many eigenvectors [0]
+    thin: float = 1000  # unless it is over so many times the left [inf]
     signal: float = 0.12  # σ: gradients are summed while the signal is at most this share of the sum [0]
 
     # The momentum and the average.

@@ -58,9 +58,13 @@ def is_refreshed(n: int) -> bool:
 
 
 def ranks(rows: int, columns: int, constants: Constants) -> tuple[int, int]:
-    """How many eigenvectors the left and the right side follow. A long left side costs more than it gains."""
+    """How many eigenvectors the left and the right side follow.
+
+    A long left side costs more than it gains. A very thin matrix, such as an image, has its signal in a few
+    directions, and once those are axes it moves only as fast as a few entries would.
+    """
     left = rows if rows <= constants.whole else 0
-    right = columns if columns <= constants.whole else constants.rank
+    right = columns if columns <= constants.whole else constants.rank * (columns <= rows * constants.thin)
     return left * (rows > 1), right * (columns > 1)
 
 
