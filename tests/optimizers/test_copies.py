@@ -94,6 +94,13 @@ def test_no_challenge_outgrows_the_memory_budget():
     assert fit.set(mode="auto", memory_budget=32 * fit.point().nbytes).run(150).optimizer.report.products == 0
 
 
+def test_a_classifier_that_has_no_exact_solve_is_never_differentiated_twice():
+    loop = Loop(lambda: nn.Linear(6, 40), mode="auto")
+    loop.criterion = lambda scores, y: F.cross_entropy(scores, (y[:, 0] > 0).long())
+    loop.run_bare(5).optimizer._run.totals.challenge = 32
+    assert loop.run(2).optimizer.report.products == 0 and not loop.optimizer._run.totals.challenge
+
+
 def test_a_challenge_with_no_exact_solve_is_not_fought():
     loop = Loop(network(), mode="auto", preconditioner="kronecker").run_bare(5)
     loop.optimizer._run.totals.challenge = 32

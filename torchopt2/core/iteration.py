@@ -17,7 +17,7 @@ class Iteration(Generic[M]):
         point: the accepted point, with its gradient.
         memory: the method's own state; None at the start and after a failure.
         previous_loss: if the closure has changed since the last iteration, the loss that the old one had.
-        is_bid: a move is wanted only from a solve that shows its rows' leverage.
+        is_challenge: a move is wanted only from a stored Jacobian, by a solve that shows its rows' leverage.
     """
 
     objective: Objective
@@ -26,7 +26,7 @@ class Iteration(Generic[M]):
     memory: M | None
     progress: Progress
     previous_loss: float | None = None
-    is_bid: bool = False
+    is_challenge: bool = False
 
     @property
     def on_new_data(self) -> bool:

@@ -30,7 +30,7 @@ from torchopt2.objective.objective import Point, read
 
 # With fewer rows, parameters or entries of J than these, a step on all rows is cheap enough.
 _MANY_ROWS, _MANY_PARAMETERS, _MANY_ENTRIES = 8 * FIRST_ROWS, 2**11, 2**25
-_REACH = 0.5
+_REACH = 0.5  # the least share of the parameters on which a few rows must depend
 _ITERATION, _BETWEEN_SURVEYS = 32, 8  # their work, in surveys
 _CALLS = 3  # of the closure in a step: at the start, for the tape and at the end
 _ADAPT_EVERY = 5  # steps

@@ -42,7 +42,7 @@ def curvature(iteration: Iteration[Any], experience: Experience) -> tuple[Curvat
         return hessian, None
     lazy = not choice.may_factorise(settings["preconditioner"], len(point.x), experience)
     B = GaussNewton(objective, point, int(settings["memory_budget"]) // 2, lazy=lazy)
-    if B.found and not B.is_stored:  # Its products differentiate twice.
+    if B.found and not (B.is_stored or iteration.is_challenge):  # Its products differentiate twice.
         evaluations = objective.counts.evaluations
         if not hessian.by_autograd():
             return hessian, B.declined
@@ -93,7 +93,7 @@ def preconditioner(
                 _to_span(iteration, B, previous_step),
             )
             request = Request(B, shift, budget, experience, within=within, euclidean=_euclidean(B, record))
-            M = choice.build(wanted, request, exact=iteration.is_bid)
+            M = choice.build(wanted, request, exact=iteration.is_challenge)
             is_unfitted = B.is_square and B.has_factors and request.refused >= {"cholesky", "sketch"}
             return M, _UNFITTED.format(B.rows, len(B.diagonal), budget / 2**20) if is_unfitted else None
     return choice.Given("lbfgs"), None

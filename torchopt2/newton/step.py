@@ -87,11 +87,13 @@ def _on_samples(iteration: Iteration[Any], memory: NewtonMemory) -> Move:
 def _on_all_rows(iteration: Iteration[Any], memory: NewtonMemory) -> Move | None:
     objective, point, before = iteration.objective, iteration.point, replace(iteration.objective.counts)
     B, declined = setup.curvature(iteration, memory.experience)
+    if iteration.is_challenge and not (isinstance(B, GaussNewton) and B.is_stored):
+        return None
     shift = setup.shift(iteration, B, memory.damping)
     M, unfitted = setup.preconditioner(
         iteration, B, shift, memory.experience, memory.previous_step, memory.damping
     )
-    if iteration.is_bid and M.leverage == 1:
+    if iteration.is_challenge and M.leverage == 1:
         return None
     if isinstance(B, Hessian):
         memory = replace(memory, first_grad_norm=memory.first_grad_norm or point.grad_norm)

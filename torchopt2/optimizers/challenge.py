@@ -45,8 +45,9 @@ def step(
         return Verdict.LOST, rival
 
     objective.accepted = rival
+    iteration = Iteration(objective, rival, settings, run.memory, Progress(), old.loss, is_challenge=True)
     try:
-        move = propose(Iteration(objective, rival, settings, run.memory, Progress(), old.loss, is_bid=True))
+        move = propose(iteration)
     finally:
         objective.accepted = point
     if move is None or choice.is_beyond_samples(move.memory.leverage):
