@@ -94,7 +94,7 @@ def preconditioner(
             )
             request = Request(B, shift, budget, experience, within=within, euclidean=_euclidean(B, record))
             M = choice.build(wanted, request, exact=iteration.is_challenge)
-            is_unfitted = B.is_square and B.has_factors and request.refused >= {"cholesky", "sketch"}
+            is_unfitted = B.is_square and B.has_factors and request.refused >= set(choice.EXACT)
             return M, _UNFITTED.format(B.rows, len(B.diagonal), budget / 2**20) if is_unfitted else None
     return choice.Given("lbfgs"), None
 

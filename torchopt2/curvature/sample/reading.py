@@ -1,5 +1,7 @@
 """From one recorded call of the closure to its `Squares`, checked against that call."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -45,15 +47,21 @@ def reach(root: Tensor, vector: ParameterVector) -> float:
     with plain_tensors():
         outputs = [term.z for term in _squares(Graph(root, vector.parameters))[0]]
 
-    def reached(rows: int | None) -> Tensor:
-        seeds = [z.new_zeros(z.shape) for z in outputs]
-        for seed in seeds:
-            by_rows = seed.movedim(seed.shape.index(max(seed.shape)), 0)
-            by_rows[:: max(len(by_rows) // rows, 1) if rows else 1] = 1
-        return vector.join(pull_back(outputs, vector.parameters, seeds)).count_nonzero()
+    def reached(seed: Callable[[Tensor], Tensor]) -> Tensor:
+        return vector.join(pull_back(outputs, vector.parameters, list(map(seed, outputs)))).count_nonzero()
 
-    few, every = read(reached(_CHECKED), reached(None))
+    few, every = read(reached(_ones_in_a_few_rows), reached(torch.ones_like))
     return few / max(every, 1)
+
+
+def _ones_in_a_few_rows(z: Tensor) -> Tensor:
+    seed, axis = torch.zeros_like(z), _row_axis(z)
+    seed.movedim(axis, 0)[:: max(z.shape[axis] // _CHECKED, 1)] = 1
+    return seed
+
+
+def _row_axis(z: Tensor) -> int:
+    return z.shape.index(max(z.shape))
 
 
 def squares(root: Tensor, tape: Tape, vector: ParameterVector, draws: Draws, share: float) -> Squares:
@@ -94,7 +102,7 @@ def _squares(graph: Graph) -> tuple[list[Term], list[Term]]:
 
 
 def _sliced(term: Term, tape: Tape, graph: Graph, vector: ParameterVector, share: float) -> SlicedTerm:
-    z, axis = tape.value(term.z), term.z.shape.index(max(term.z.shape))
+    z, axis = tape.value(term.z), _row_axis(term.z)
     untaped = {data for data, node in tape.sources.items() if node in graph.inputs}
     target = as_rows(term.z.detach() - torch.where(term.h > 0, term.slope / term.h, 0), axis)
     return SlicedTerm(Slice(z, axis, untaped), axis, as_rows(term.root_h, axis) * share**0.5, target, vector)

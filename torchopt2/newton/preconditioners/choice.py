@@ -16,7 +16,7 @@ _BIDDERS: dict[str, list[Callable[[Request], Offer | None]]] = {
     "lbfgs": [],  # pairs on top of the identity: what is left when no other applies
 }
 NAMES = tuple(_BIDDERS)
-_EXACT = NAMES.index("kronecker")  # Those before it are.
+EXACT = ("cholesky", "sketch")
 
 _TINY, _SMALL = 128, 1024  # parameters: a factorisation is free up to the first, and cheap up to the second
 _SLOW = 3  # CG iterations under "kronecker" from which a cheap factorisation pays
@@ -38,13 +38,15 @@ class Given:
 def may_factorise(wanted: Any, n: int, experience: Experience) -> bool:
     """Whether a classifier's Jacobian, which takes a sweep for each class, is worth finding."""
     struggling = experience.kronecker is not None and experience.kronecker[0] >= _SLOW
-    return wanted in ("cholesky", "sketch") or n <= (_SMALL if struggling else _TINY)
+    return wanted in EXACT or n <= (_SMALL if struggling else _TINY)
 
 
 def build(wanted: str, request: Request, *, exact: bool = False) -> Preconditioner:
     """`wanted` is "auto", or a name, which gives way to the next in NAMES if it does not apply or fit."""
     offers: list[Offer] = []
-    for name in NAMES[0 if wanted == "auto" else NAMES.index(wanted) : _EXACT if exact else None]:
+    for name in NAMES[0 if wanted == "auto" else NAMES.index(wanted) :]:
+        if exact and name not in EXACT:
+            continue
         bids = [offer for bid in _BIDDERS[name] if (offer := bid(replace(request, named=name == wanted)))]
         request.refused.update([] if bids else [name])
         offers += bids
