@@ -91,7 +91,8 @@ def test_fixed_data_end_a_challenge_before_its_first_exact_step():
 
 def test_no_challenge_outgrows_the_memory_budget():
     fit = Fit(32, 1000, mode="noisy").run()
-    assert fit.set(mode="auto", memory_budget=32 * fit.point().nbytes).run(150).optimizer.report.products == 0
+    fit.set(mode="auto", memory_budget=32 * fit.point().nbytes)
+    assert not any(is_waiting(fit.run()) for _ in range(150)) and fit.optimizer.report.products == 0
 
 
 def test_a_classifier_that_has_no_exact_solve_is_never_differentiated_twice():
